@@ -1,0 +1,5 @@
+import sys
+
+from irjax.cli.main import main
+
+sys.exit(main())

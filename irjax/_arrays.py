@@ -1,0 +1,69 @@
+"""Working precision, and the passage of arrays between host and device."""
+
+from functools import partial
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+Tree = TypeVar("Tree")
+Scalar = float | jax.Array
+
+# Without this, GPUs contract in TF32 and TPUs in bfloat16.
+einsum = partial(jnp.einsum, precision="highest")
+matmul = partial(jnp.matmul, precision="highest")
+
+
+def real_dtype() -> np.dtype[Any]:
+    """float64 in JAX's 64-bit mode, float32 otherwise."""
+    return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
+
+
+def is_single_precision() -> bool:
+    return real_dtype() == np.float32
+
+
+def is_traced(*trees: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def freeze(tree: Tree) -> Tree:
+    """Host arrays as JAX arrays of the working precision, without compiling anything."""
+
+    def rounded(leaf: Any) -> Any:
+        leaf = np.asarray(leaf)
+        return leaf.astype(jax.dtypes.canonicalize_dtype(leaf.dtype), order="C")
+
+    # Constants made inside jit stay concrete, so they may outlive the trace.
+    with jax.ensure_compile_time_eval():
+        frozen: Tree = jax.device_put(jax.tree.map(rounded, tree))
+    return frozen
+
+
+def as_array(values: Any, name: str) -> Any:
+    """A NumPy or JAX array of numbers; host data keeps its 64 bits."""
+    if isinstance(values, jax.Array):
+        return values
+    if not isinstance(values, np.ndarray) and is_traced(values):
+        return jnp.asarray(values)
+    array = np.asarray(values)
+    if array.dtype.kind not in "biufc":
+        raise TypeError(
+            f"{name} must be an array of numbers that fit in 64 bits, but has "
+            f"dtype {array.dtype}."
+        )
+    return array
+
+
+def as_inexact(values: Any, name: str) -> Any:
+    """Like `as_array`, with host integers made floats before JAX can wrap them."""
+    array = as_array(values, name)
+    if isinstance(array, np.ndarray) and array.dtype.kind in "biu":
+        return array.astype(np.float64)
+    return array
+
+
+def nan_unless(valid: Any, values: Any) -> Any:
+    """NaN in the value *and* its derivatives wherever `valid` is false."""
+    return values * jnp.where(valid, 1.0, jnp.nan).astype(values.real.dtype)

@@ -1,0 +1,49 @@
+"""Checks of scalar arguments, with errors that name the cause and the remedy."""
+
+import math
+import operator
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from irjax._arrays import Scalar, is_traced, nan_unless, real_dtype
+
+
+def positive_number(value: Any, name: str) -> float:
+    """A concrete, finite and positive float."""
+    if is_traced(value):
+        raise TypeError(
+            f"{name} sets the size of arrays, so it cannot be traced. Build the "
+            "basis outside jit, grad and vmap; inside them, use rescale(beta)."
+        )
+    array = np.asarray(value)
+    if array.shape or not (array.dtype.kind in "iuf" or type(value) is int):
+        raise TypeError(f"{name} must be one real number, got {value!r}.")
+    if not (math.isfinite(value) and value > 0):
+        raise ValueError(f"{name} must be positive and finite, got {float(value)}.")
+    return float(value)
+
+
+def positive_scalar(value: Any, name: str) -> Scalar:
+    """Like `positive_number`, but may be traced; a bad traced value becomes NaN."""
+    if not is_traced(value):
+        return positive_number(value, name)
+    if jnp.ndim(value) or jnp.iscomplexobj(value):
+        raise TypeError(
+            f"{name} must be one real number, got shape {jnp.shape(value)} and dtype "
+            f"{jnp.result_type(value)}. Use jax.vmap for several values."
+        )
+    value = jnp.asarray(value, real_dtype())
+    checked: Scalar = nan_unless(jnp.isfinite(value) & (value > 0), value)
+    return checked
+
+
+def whole_number(value: Any, name: str, minimum: int = 1) -> int:
+    try:
+        number = operator.index(value)
+    except TypeError:
+        raise TypeError(f"{name} must be a Python integer, got {value!r}.") from None
+    if number < minimum:
+        raise ValueError(f"{name} must be at least {minimum}, got {number}.")
+    return number

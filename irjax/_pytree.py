@@ -1,0 +1,54 @@
+"""The base of every frozen pytree that validates in its constructor."""
+
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any, ClassVar, Self
+
+import jax
+
+
+class Frozen:
+    """Subclasses name their attributes in `_leaves` and `_static`.
+
+    Unflattening bypasses `__init__`, so it never validates or recomputes.
+    """
+
+    _leaves: ClassVar[tuple[str, ...]] = ()
+    _static: ClassVar[tuple[str, ...]] = ()
+
+    def __init_subclass__(cls) -> None:
+        keys = [jax.tree_util.GetAttrKey(name) for name in cls._leaves]
+
+        def flatten(node: Frozen) -> tuple[list[Any], tuple[Any, ...]]:
+            fields = node.__dict__
+            leaves = [fields[name] for name in cls._leaves]
+            return leaves, tuple(fields[name] for name in cls._static)
+
+        def flatten_with_keys(node: Frozen) -> tuple[list[Any], tuple[Any, ...]]:
+            leaves, static = flatten(node)
+            return list(zip(keys, leaves, strict=True)), static
+
+        def unflatten(static: Any, leaves: Iterable[Any]) -> Frozen:
+            names = cls._static + cls._leaves
+            return cls._make(**dict(zip(names, (*static, *leaves), strict=True)))
+
+        jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
+
+    @classmethod
+    def _make(cls, **fields: Any) -> Self:
+        node = object.__new__(cls)
+        node._set(**fields)
+        return node
+
+    def _set(self, **fields: Any) -> None:
+        self.__dict__.update(fields)
+
+    def _replace(self, **fields: Any) -> Self:
+        return self._make(**{**self.__dict__, **fields})
+
+    if not TYPE_CHECKING:  # mypy would take this as leave to set any attribute
+
+        def __setattr__(self, name: str, value: Any) -> None:
+            raise AttributeError(
+                f"{type(self).__name__} is frozen, so {name!r} cannot be set. "
+                "Build a new one instead."
+            )

@@ -1,0 +1,1 @@
+"""The frozen bases: pytrees of JAX arrays, built from the offline expansion."""

@@ -1,0 +1,82 @@
+"""The singular value expansion, frozen into JAX arrays."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from irjax._arrays import freeze, is_single_precision
+from irjax._checks import positive_number, whole_number
+from irjax._pytree import Frozen
+from irjax.basis.kernel import LogisticKernel
+from irjax.basis.tables import Tables, freeze_tables
+from irjax.offline.expansion import MIN_EPS, Expansion, logistic_expansion
+
+DEFAULT_EPS = float(np.finfo(np.float64).eps)
+MIN_SINGLE_PRECISION_EPS = 1e-6
+
+
+class SVEResult(Frozen):
+    """K(x, y) = Σ_l u_l(x) s_l v_l(y) on [-1, 1]², as `compute_sve` returns it."""
+
+    _leaves = ("s", "_tables")
+    _static = ("_expansion",)
+    s: jax.Array
+    _tables: Tables
+    # The float64 original, from which samplings are built even while leaves are traced.
+    _expansion: Expansion
+
+    def __init__(self, expansion: Expansion, size: int) -> None:
+        s = expansion.s[:size] / np.sqrt(expansion.lambda_ / 2)
+        self._set(s=freeze(s), _tables=freeze_tables(expansion), _expansion=expansion)
+
+    @property
+    def kernel(self) -> LogisticKernel:
+        return LogisticKernel(self._expansion.lambda_)
+
+    def __len__(self) -> int:
+        return self.s.shape[-1]
+
+    def __repr__(self) -> str:
+        return f"SVEResult({self.kernel!r})"
+
+
+def compute_sve(
+    kernel: LogisticKernel, eps: float | None = None, n_sv: int | None = None
+) -> SVEResult:
+    """The expansion of `kernel` down to s_l / s_0 ≥ eps, with at most `n_sv` terms.
+
+    The work is done once for each Λ and memoised in the process.
+    """
+    require_kernel(kernel)
+    eps = checked_eps(eps)
+    expansion = logistic_expansion(kernel.lambda_)
+    size = expansion.size(eps)
+    if n_sv not in (None, -1):  # sparse-ir spells "no limit" as -1
+        size = min(size, whole_number(n_sv, "n_sv"))
+    return SVEResult(expansion, size)
+
+
+def require_kernel(kernel: Any) -> None:
+    if not isinstance(kernel, LogisticKernel):
+        raise TypeError(
+            f"Expected a kernel such as irjax.LogisticKernel(1000.0), got {kernel!r}."
+        )
+
+
+def checked_eps(eps: float | None) -> float:
+    """The cutoff, if the working precision can deliver it."""
+    value = DEFAULT_EPS if eps is None else positive_number(eps, "eps")
+    if not MIN_EPS <= value < 1:
+        raise ValueError(
+            f"eps = {value:g} is outside the supported range [{MIN_EPS:g}, 1). It is "
+            "the smallest S_l / S_0 to keep; leave it out for full double precision."
+        )
+    if is_single_precision() and value < MIN_SINGLE_PRECISION_EPS:
+        asked = "The default eps" if eps is None else f"eps = {value:g}"
+        raise ValueError(
+            f"{asked} needs double precision, but JAX's 64-bit mode is off. Run\n\n"
+            '    jax.config.update("jax_enable_x64", True)\n\n'
+            "at the start of your program, or pass eps >= 1e-6 for single precision."
+        )
+    return value

@@ -1,0 +1,1 @@
+"""The `irjax` command. Presentation only; JAX is imported once there is work."""

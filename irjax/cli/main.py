@@ -1,0 +1,41 @@
+"""Argument parsing, and the exit status of every command."""
+
+import argparse
+import sys
+from collections.abc import Sequence
+
+from irjax import __version__
+from irjax.cli import molecule
+
+_BAD_INPUT, _INTERRUPTED = 2, 130
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    parser = argparse.ArgumentParser(
+        prog="irjax",
+        description="Imaginary-time many-body physics in JAX.",
+        epilog="example:\n  irjax gw    solve the built-in water molecule\n\n"
+        "exit status: 0 done, 1 not converged, 2 bad input",
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"irjax {__version__}")
+    commands = parser.add_subparsers(title="commands", dest="command", required=True)
+    molecule.add_commands(commands)
+    arguments = parser.parse_args(argv)
+
+    try:
+        import jax
+
+        jax.config.update("jax_enable_x64", True)
+        return int(arguments.run(arguments))
+    except KeyboardInterrupt:
+        return _INTERRUPTED
+    except OSError as error:
+        if error.filename is None:
+            raise
+        problem = f"cannot read {error.filename}: {error.strerror}. Check the path."
+    except (ValueError, MemoryError) as error:
+        problem = str(error)
+    print(f"irjax {arguments.command}: error: {problem}", file=sys.stderr)
+    return _BAD_INPUT

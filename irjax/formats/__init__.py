@@ -1,0 +1,1 @@
+"""File formats: text in, plain NumPy records out. Never imports JAX."""

@@ -1,0 +1,53 @@
+"""Self-consistent second-order perturbation theory."""
+
+from collections.abc import Callable
+
+import jax
+from jax import lax
+
+from irjax._arrays import einsum
+from irjax.molecule.hamiltonian import Hamiltonian
+from irjax.molecule.result import Result
+from irjax.molecule.self_consistency import Approximation, Callback, solve
+from irjax.sampling.basis_set import FiniteTempBasisSet
+from irjax.sampling.half_axis import HalfAxis
+
+
+def gf2(
+    system: Hamiltonian,
+    bases: FiniteTempBasisSet,
+    *,
+    tol: float | None = None,
+    max_iterations: int = 200,
+    mixing: float = 0.7,
+    history: int = 8,
+    callback: Callback | None = None,
+) -> Result:
+    """Solve GF2 for a closed shell. The arguments are those of `gw`.
+
+    Σ̃_ij(τ) = -G_kl(τ) G_qm(τ) G_np(-τ) V_ikpq (2 V_ljmn - V_mjln)
+    """
+    return solve(_GF2, system, bases, tol, max_iterations, mixing, history, callback)
+
+
+def self_energy(v: jax.Array, mesh: HalfAxis) -> Callable[[jax.Array], jax.Array]:
+    """The map from G(τ) to Σ̃(τ)."""
+    # Laid out so that each contraction below is a plain matrix product.
+    v_kqip = einsum("ikpq->kqip", v)
+    antisymmetrised = 2 * einsum("ljmn->nlmj", v) - einsum("mjln->nlmj", v)
+
+    def at_one_time(pair: tuple[jax.Array, jax.Array]) -> jax.Array:
+        g, g_reflected = pair
+        x = einsum("kqip,kl->qipl", v_kqip, g)
+        x = einsum("qipl,qm->iplm", x, g)
+        x = einsum("iplm,np->inlm", x, g_reflected)
+        return -einsum("inlm,nlmj->ij", x, antisymmetrised)
+
+    def sigma(g: jax.Array) -> jax.Array:
+        # One time after another, also in reverse mode, so only n⁴ numbers are alive.
+        return lax.map(jax.checkpoint(at_one_time), (g, mesh.tau.reflect(g)))
+
+    return sigma
+
+
+_GF2 = Approximation(self_energy, workspace=lambda orbitals, times: 8 * orbitals**4)

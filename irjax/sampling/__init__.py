@@ -1,0 +1,1 @@
+"""Sparse sampling: contractions between IR coefficients, times and frequencies."""

@@ -1,0 +1,119 @@
+"""The one contraction behind every fit, evaluation and transform."""
+
+import operator
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from irjax._arrays import Scalar, as_inexact, einsum, freeze
+from irjax.sampling.folding import Folding, PositiveFrequencies, complex_from
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Contraction:
+    """y = β^beta_power · factors[-1] ⋯ factors[0] · x, along one axis of x.
+
+    `blocks`, if present, is the same map between the parts of even and of odd l.
+    If the source has only positive frequencies, the factors act on (Re x, Im x).
+    """
+
+    factors: tuple[Any, ...]
+    blocks: tuple[Any, Any] | None
+    source: Folding | None = field(metadata={"static": True})
+    target: Folding | None = field(metadata={"static": True})
+    beta_power: float = field(metadata={"static": True})
+
+    def __call__(self, x: Any, axis: int, beta: Scalar, expected: str) -> jax.Array:
+        """`expected` says what lies along the axis, for the error message."""
+        x = as_inexact(x, "The data")
+        size = self.factors[0].shape[-1]
+        if isinstance(self.source, PositiveFrequencies):
+            size //= 2
+        return _contract(self, x, beta, checked_axis(x, axis, size, expected))
+
+
+def freeze_contraction(
+    factors: tuple[Any, ...],
+    source: Folding | None,
+    target: Folding | None,
+    beta_power: float,
+) -> Contraction:
+    """From float64 host matrices, with blocks wherever symmetry allows."""
+    blocks = None
+    if len(factors) == 1 and source and target:
+        blocks = _parity_blocks(factors[0], source, target)
+    return freeze(Contraction(factors, blocks, source, target, beta_power))
+
+
+def checked_axis(x: Any, axis: int, size: int, expected: str) -> int:
+    axis = operator.index(axis)
+    if not -x.ndim <= axis < x.ndim:
+        raise ValueError(
+            f"Data of shape {x.shape} has no axis {axis}. Pass the axis that runs "
+            f"over the {size} {expected}."
+        )
+    if x.shape[axis] != size:
+        remedy = (
+            f"Did you mean axis={x.shape.index(size)}?"
+            if size in x.shape
+            else "Check that the data belongs to this basis and these points."
+        )
+        raise ValueError(
+            f"Axis {axis} of the data, whose shape is {x.shape}, has length "
+            f"{x.shape[axis]}, but there are {size} {expected}. {remedy}"
+        )
+    return int(axis % x.ndim)
+
+
+@partial(jax.jit, static_argnums=3)
+def _contract(c: Contraction, x: jax.Array, beta: Scalar, axis: int) -> jax.Array:
+    first, *others = c.factors
+    scale = beta**c.beta_power
+    x = x.astype(jnp.result_type(x, first.real))
+    half_axis = isinstance(c.source, PositiveFrequencies)
+
+    # Real data through a real matrix needs no temporaries, which beats halving the
+    # arithmetic. Anything complex must be taken apart anyway, and is folded on the way.
+    all_real = not (half_axis or jnp.iscomplexobj(x) or jnp.iscomplexobj(first))
+    if c.blocks and c.source and c.target and not all_real:
+        even, odd = (
+            _product(scale * block, part, axis)
+            for block, part in zip(c.blocks, c.source.split(x, axis), strict=True)
+        )
+        return jnp.asarray(c.target.merge(even, odd, axis))
+
+    if half_axis:
+        x = jnp.concatenate([x.real, x.imag], axis)
+    for factor in (scale * first, *others):
+        x = _product(factor, x, axis)
+    return x
+
+
+def _product(matrix: jax.Array, x: jax.Array, axis: int) -> Any:
+    """In real arithmetic, which XLA does at twice the rate of complex."""
+    if jnp.iscomplexobj(matrix):
+        return complex_from(*(_product(m, x, axis) for m in (matrix.real, matrix.imag)))
+    if jnp.iscomplexobj(x):
+        return complex_from(*(_product(matrix, p, axis) for p in (x.real, x.imag)))
+    inner = list(range(x.ndim))
+    outer = [x.ndim if i == axis else i for i in inner]
+    return einsum(matrix, [x.ndim, axis], x, inner, outer)
+
+
+def _parity_blocks(matrix: Any, source: Folding, target: Folding) -> tuple[Any, Any]:
+    """Send the unit vectors of each part through the matrix."""
+    sizes = [len(part) for part in source.split(np.zeros(source.size), 0)]
+
+    def block(parity: int) -> Any:
+        even, odd = (np.eye(n, sizes[parity]) * (p == parity) for p, n in enumerate(sizes))
+        x = source.merge(even, odd, 0)
+        if isinstance(source, PositiveFrequencies):
+            x = np.concatenate([x.real, x.imag])
+        return target.split(matrix @ x, 0)[parity].real / (source.gain * target.gain)
+
+    return block(0), block(1)

@@ -1,0 +1,38 @@
+"""The fused transforms of a solver whose functions are real in τ."""
+
+from typing import NamedTuple
+
+from irjax.sampling.basis_set import FiniteTempBasisSet
+from irjax.sampling.matsubara import MatsubaraSampling
+from irjax.sampling.tau import TauSampling
+from irjax.sampling.transform import Transform
+
+
+class HalfAxis(NamedTuple):
+    """Sampling times in (0, β), and the sampling frequencies n ≥ 0."""
+
+    tau: TauSampling  # fermionic
+    wn: MatsubaraSampling  # fermionic
+    fermion_to_tau: Transform
+    fermion_to_wn: Transform
+    boson_to_tau: Transform
+    boson_to_wn: Transform
+
+
+def half_axis(bases: FiniteTempBasisSet) -> HalfAxis:
+    if not isinstance(bases, FiniteTempBasisSet):
+        raise TypeError(
+            f"bases must be a FiniteTempBasisSet, got {type(bases).__name__}. "
+            "Make one with system.choose_bases(beta)."
+        )
+    tau = TauSampling(bases.basis_f)
+    wn_f = MatsubaraSampling(bases.basis_f, positive_only=True)
+    wn_b = MatsubaraSampling(bases.basis_b, positive_only=True)
+    return HalfAxis(
+        tau,
+        wn_f,
+        Transform(wn_f, tau),
+        Transform(tau, wn_f),
+        Transform(wn_b, tau),
+        Transform(tau, wn_b),
+    )

@@ -1,0 +1,105 @@
+"""Sampling in Matsubara frequency."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from irjax._arrays import is_traced
+from irjax.basis.domain import reduced_frequencies
+from irjax.basis.finite_temp import FiniteTempBasis
+from irjax.offline import evaluation
+from irjax.offline.points import Integers
+from irjax.sampling.base import (
+    POINTS,
+    Sampling,
+    require_basis,
+    require_distinct,
+    require_point_list,
+)
+from irjax.sampling.contraction import Contraction
+from irjax.sampling.plan import matsubara_plan
+
+
+class MatsubaraSampling(Sampling):
+    """Ĝ(iν_k) = Σ_l Û_l(iν_k) G_l, and its inverse.
+
+    Args:
+        sampling_points: Reduced frequencies n = βν/π, kept in the order given: odd
+            integers for fermions and even ones for bosons.
+        positive_only: Take Ĝ(-iν) = Ĝ(iν)* for granted, so that the frequencies
+            n ≥ 0 are enough. This holds if G(τ) is real, and the fit is then real.
+    """
+
+    _leaves = (*Sampling._leaves, "_sum")
+    _static = (*Sampling._static, "_points", "positive_only")
+    _beta_power = 0.5
+    positive_only: bool
+    _points: tuple[int, ...]
+    _sum: Contraction | None
+
+    def __init__(
+        self,
+        basis: FiniteTempBasis,
+        sampling_points: Any = None,
+        positive_only: bool = False,
+    ) -> None:
+        require_basis(basis)
+        positive_only, zeta = bool(positive_only), basis._zeta
+        if sampling_points is None:
+            n = basis.default_matsubara_sampling_points(positive_only=positive_only)
+        else:
+            n = _checked_points(sampling_points, zeta, positive_only)
+        points, expansion = tuple(n.tolist()), basis._expansion
+        plan = matsubara_plan(
+            expansion, basis.size, zeta, points, positive_only, sampling_points is None
+        )
+        self._set_plan(basis, plan)
+        self._set(_points=points, positive_only=positive_only, _sum=None)
+        if plan.fit_factors is not None:
+            orders, zero_minus = np.arange(basis.size), np.array([-0.0])
+            u = evaluation.u(expansion.u, orders, zero_minus, 1.0, zeta)
+            self._set(_sum=self._fit_then(u, None, -0.5))
+
+    @property
+    def sampling_points(self) -> Integers:
+        """The reduced frequencies, as 64-bit host integers."""
+        return np.array(self._points, dtype=np.int64)
+
+    @property
+    def wn(self) -> Integers:
+        """The sampling points."""
+        return self.sampling_points
+
+    @property
+    def frequencies(self) -> jax.Array:
+        """The real numbers ν = πn/β."""
+        return jnp.asarray(np.pi * self.sampling_points / self.basis.beta)
+
+    def matsubara_sum(self, values: Any, axis: int = 0) -> jax.Array:
+        """T Σ_n e^{iν_n 0⁺} Ĝ(iν_n) = G(τ = 0⁻), over all frequencies of both signs.
+
+        `values` holds Ĝ on the sampling points along `axis`, which is summed away.
+        For Ĝ = 1/(iν - ε) the sum is the Fermi function, or minus the Bose function.
+        """
+        self._require_fit()
+        assert self._sum is not None
+        return self._sum(values, axis, self.basis.beta, POINTS).squeeze(axis)
+
+
+def _checked_points(points: Any, zeta: int, positive_only: bool) -> Integers:
+    if is_traced(points):
+        raise TypeError(
+            "Matsubara sampling points cannot be traced. Pass a list or a NumPy array; "
+            "to evaluate at traced frequencies, use basis.uhat(n)."
+        )
+    require_point_list(np.asarray(points))
+    n = reduced_frequencies(points, zeta)
+    require_distinct(n)
+    if positive_only and n.min() < 0:
+        raise ValueError(
+            f"positive_only=True takes frequencies n >= 0, got {n.min()}. Drop the "
+            "negative ones, or leave positive_only out."
+        )
+    return n

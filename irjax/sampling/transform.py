@@ -1,0 +1,70 @@
+"""Two samplings fused into one contraction."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from irjax._arrays import Scalar, is_traced, nan_unless, real_dtype
+from irjax._pytree import Frozen
+from irjax.sampling.base import POINTS, Sampling
+from irjax.sampling.contraction import Contraction
+
+
+class Transform(Frozen):
+    """`target.evaluate(source.fit(x))` as a single matrix, multiplied out in float64.
+
+    The samplings must share β, Λ and the basis size. Their statistics may differ,
+    because U_l(τ) is the same for both: a product of two fermionic functions goes
+    from fermionic times straight to bosonic frequencies.
+    """
+
+    _leaves = ("_beta", "_fused", "_unfused")
+    _beta: Scalar
+    _fused: Contraction | None
+    _unfused: tuple[Sampling, Sampling] | None  # traced points cannot be fused offline
+
+    def __init__(self, source: Sampling, target: Sampling) -> None:
+        beta = _common_beta(source, target)
+        source._require_fit()
+        self._set(_beta=beta, _fused=None, _unfused=None)
+        if source._plan is None or target._plan is None:
+            source = source._replace(basis=source.basis._replace(beta=beta))
+            self._set(_unfused=(source, target))
+        else:
+            matrix, folding = target._plan.matrix, target._plan.folding
+            self._set(_fused=source._fit_then(matrix, folding, target._beta_power))
+
+    def __call__(self, values: Any, axis: int = 0) -> jax.Array:
+        """The values on the target's points, from those on the source's along `axis`."""
+        if self._fused is not None:
+            return self._fused(values, axis, self._beta, f"{POINTS} in the source")
+        assert self._unfused is not None
+        source, target = self._unfused
+        return target.evaluate(source.fit(values, axis), axis)
+
+
+def _common_beta(source: Sampling, target: Sampling) -> Scalar:
+    if not (isinstance(source, Sampling) and isinstance(target, Sampling)):
+        raise TypeError(
+            "Transform takes two samplings, each a TauSampling or a MatsubaraSampling; "
+            f"got {type(source).__name__} and {type(target).__name__}."
+        )
+    a, b = source.basis, target.basis
+    traced, rtol = is_traced(a.beta, b.beta), 8 * float(jnp.finfo(real_dtype()).eps)
+    if not (
+        a.size == b.size
+        and math.isclose(a.lambda_, b.lambda_, rel_tol=1e-14)
+        and (traced or math.isclose(a.beta, b.beta, rel_tol=rtol))
+    ):
+        raise ValueError(
+            f"The source samples {a!r} but the target {b!r}. Build both on bases "
+            "with the same beta, wmax and size."
+        )
+    if not traced or a.beta is b.beta:
+        return a.beta
+    beta: Scalar = nan_unless(
+        jnp.abs(a.beta - b.beta) <= rtol * a.beta, jnp.asarray(a.beta + b.beta) / 2
+    )
+    return beta

@@ -1,0 +1,41 @@
+"""How a solver says whether it has converged."""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Convergence:
+    """How a solver fared.
+
+    Attributes:
+        converged: Whether the result is a solution. If not, derivatives are NaN.
+        iterations: How often the map was evaluated.
+        residuals: max|f(x) - x| at each iteration, padded with NaN to `max_iterations`.
+    """
+
+    converged: jax.Array
+    iterations: jax.Array
+    residuals: jax.Array
+
+    @property
+    def residual(self) -> jax.Array:
+        """The last residual."""
+        last = self.iterations[..., None] - 1
+        return jnp.take_along_axis(self.residuals, last, axis=-1)[..., 0]
+
+
+def explain_failure(report: Convergence) -> str:
+    if not jnp.isfinite(report.residual):
+        return (
+            f"Not converged: iteration {report.iterations} gave values that are not "
+            "finite. Check the input, or lower mixing."
+        )
+    return (
+        f"Not converged: the residual is {report.residual:.1e} after "
+        f"{report.iterations} iterations. Raise max_iterations if it is still falling, "
+        "lower mixing if it swings, or raise tol if it has levelled off."
+    )
