@@ -50,6 +50,13 @@ def read(path: str | os.PathLike[str]) -> Fcidump:
             "orbitals counted from 1.",
         )
     _require_complete(file, numbers, one_body, constant)
+    absent = np.setdiff1d(np.arange(1, n + 1), indices)
+    if absent.size:
+        raise file.error(
+            None,
+            f"orbital {absent[0]} has no integrals, though NORB = {n}. Correct NORB, or "
+            "list the orbital's energy in h even if it is zero.",
+        )
 
     def distinct(kind: Any) -> tuple[Any, Any]:
         return _distinct(file, numbers[kind], values[kind], indices[kind])

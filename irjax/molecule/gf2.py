@@ -5,7 +5,7 @@ from collections.abc import Callable
 import jax
 from jax import lax
 
-from irjax._arrays import einsum
+from irjax._arrays import einsum, matmul
 from irjax.molecule.hamiltonian import Hamiltonian
 from irjax.molecule.result import Result
 from irjax.molecule.self_consistency import Approximation, Callback, solve
@@ -32,16 +32,18 @@ def gf2(
 
 def self_energy(v: jax.Array, mesh: HalfAxis) -> Callable[[jax.Array], jax.Array]:
     """The map from G(τ) to Σ̃(τ)."""
-    # Laid out so that each contraction below is a plain matrix product.
-    v_kqip = einsum("ikpq->kqip", v)
-    antisymmetrised = 2 * einsum("ljmn->nlmj", v) - einsum("mjln->nlmj", v)
+    n = len(v)
+    v_ikqp = einsum("ikpq->ikqp", v)
+    antisymmetrised = 2 * einsum("ljmn->lmnj", v) - einsum("mjln->lmnj", v)
+
+    def attach(g: jax.Array, x: jax.Array) -> jax.Array:
+        """y_d'abc = G_d'd x_abcd: one matrix product, with no transposition in memory."""
+        return matmul(g, x.reshape(-1, n).T)
 
     def at_one_time(pair: tuple[jax.Array, jax.Array]) -> jax.Array:
         g, g_reflected = pair
-        x = einsum("kqip,kl->qipl", v_kqip, g)
-        x = einsum("qipl,qm->iplm", x, g)
-        x = einsum("iplm,np->inlm", x, g_reflected)
-        return -einsum("inlm,nlmj->ij", x, antisymmetrised)
+        x_lmni = attach(g, attach(g, attach(g_reflected, v_ikqp)))
+        return -matmul(x_lmni.reshape(-1, n).T, antisymmetrised.reshape(-1, n))
 
     def sigma(g: jax.Array) -> jax.Array:
         # One time after another, also in reverse mode, so only n⁴ numbers are alive.
@@ -50,4 +52,4 @@ def self_energy(v: jax.Array, mesh: HalfAxis) -> Callable[[jax.Array], jax.Array
     return sigma
 
 
-_GF2 = Approximation(self_energy, workspace=lambda orbitals, times: 8 * orbitals**4)
+_GF2 = Approximation(self_energy, workspace=lambda orbitals, times: 16 * orbitals**4)

@@ -51,25 +51,26 @@ def self_energy(v: jax.Array, mesh: HalfAxis) -> Callable[[jax.Array], jax.Array
     """The map from G(τ) to Σ̃(τ)."""
     pairs = Pairs(len(v))
     v = pairs.pack(v)
+    identity = jnp.eye(len(v), dtype=v.dtype)
 
-    def screen(p: jax.Array) -> jax.Array:
-        vp = matmul(v, p)
-        return jnp.asarray(
-            jnp.linalg.solve(jnp.eye(len(v), dtype=v.dtype) - vp, matmul(vp, v))
-        )
+    # Checkpoints keep derivatives from storing the n⁴ intermediates of every time.
+    polarisation = jax.vmap(jax.checkpoint(pairs.product))
 
+    @jax.checkpoint
     def convolve(pair: tuple[jax.Array, jax.Array]) -> jax.Array:
         g, w = pair
         return -einsum("lk,ilkj->ij", g, pairs.unpack(w))
 
     def sigma(g: jax.Array) -> jax.Array:
-        p_tau = 2 * jax.vmap(pairs.product)(g, mesh.tau.reflect(g))
+        p_tau = 2 * polarisation(g, mesh.tau.reflect(g))
         # Over unordered pairs P(τ) = P(β - τ), so P(iν) is real.
-        p_iw = mesh.boson_to_wn(p_tau).real
-        w_tau = mesh.boson_to_tau(lax.map(screen, p_iw))
-        return lax.map(convolve, (g, w_tau))
+        vp = matmul(v, mesh.boson_to_wn(p_tau).real)
+        w_iw = jnp.linalg.solve(identity - vp, matmul(vp, v))
+        return lax.map(convolve, (g, mesh.boson_to_tau(w_iw)))
 
     return sigma
 
 
-_GW = Approximation(self_energy, workspace=lambda orbitals, times: times * orbitals**4)
+_GW = Approximation(
+    self_energy, workspace=lambda orbitals, times: (16 + times // 2) * orbitals**4
+)

@@ -79,7 +79,8 @@ def _solve(
     mesh: HalfAxis,
     settings: Settings,
 ) -> Result:
-    system = system._symmetrised()
+    # The barrier keeps XLA from working on captured integrals while it compiles.
+    system = jax.lax.optimization_barrier(system)._symmetrised()
     basis, dtype = mesh.wn.basis, system.h.dtype
     self_energy = approximation.self_energy(system.v, mesh)
     # The count is known no better than the loop has converged, or than the basis allows.
@@ -163,5 +164,6 @@ def _explain(result: Result, system: Hamiltonian, tol: Any) -> str:
     tail = max(relative_tail(result.g_l), relative_tail(result.sigma_l))
     return (
         f"{problem}, and the IR coefficients fall only to {tail:.1e} of their peak. Most "
-        "likely wmax does not cover the spectrum: use bases with a larger one."
+        "likely wmax does not cover the spectrum: use bases with a larger one. If "
+        "that changes nothing, the loop has found an unphysical solution: lower mixing."
     )

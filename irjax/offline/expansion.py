@@ -8,7 +8,7 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from irjax.offline.double_double import DoubleDouble, Floats, pi
-from irjax.offline.factorise import HalfSVD, half_svd
+from irjax.offline.factorise import HalfSVD, half_svds
 from irjax.offline.gauss import Panels
 from irjax.offline.kernel import HalfKernel
 from irjax.offline.piecewise import FourierTable, Piecewise
@@ -61,14 +61,8 @@ def logistic_expansion(lambda_: float) -> Expansion:
     t, w = Panels(_time_knots(lambda_)), Panels(_energy_knots(lambda_))
     # The sliced products are fixed-point, so bring the largest entries near one.
     gain = 1 / math.sqrt(min(lambda_, 1.0))
-    halves = [
-        half_svd(
-            HalfKernel(parity, w.nodes, gain * np.sqrt(w.weights)),
-            t.nodes,
-            np.sqrt(t.weights),
-        )
-        for parity in (1, -1)
-    ]
+    kernels = [HalfKernel(parity, w.nodes, gain * np.sqrt(w.weights)) for parity in (1, -1)]
+    halves = half_svds(kernels, t.nodes, np.sqrt(t.weights))
 
     s = _interleave([half.s for half in halves]) / gain
     count = np.count_nonzero(s >= MIN_EPS * s[0]) + _SPARE_FUNCTIONS

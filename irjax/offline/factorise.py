@@ -1,4 +1,4 @@
-"""SVD of one half kernel, with every singular triple at full relative accuracy.
+"""SVD of the half kernels, with every singular triple at full relative accuracy.
 
 Only a rank-revealing factorisation A ≈ L D U needs extended precision. L and U are
 well conditioned, so rounding them to float64 is a small *relative* perturbation
@@ -28,33 +28,47 @@ class HalfSVD(NamedTuple):
     mixture: DoubleDouble
 
 
-def half_svd(kernel: HalfKernel, t: DoubleDouble, t_weights: Floats) -> HalfSVD:
-    """The weights are the square roots of quadrature weights, as in the kernel."""
+class _Factors(NamedTuple):
+    """A ≈ lower · diag(pivots) · upper, where `rows` is the product of the last two."""
+
+    columns: list[int]
+    lower: Floats
+    rows: DoubleDouble
+
+    @property
+    def pivots(self) -> DoubleDouble:
+        return self.rows[np.arange(len(self.columns)), self.columns]
+
+    @property
+    def upper(self) -> Floats:
+        return self.rows.hi / self.pivots.hi[:, None]
+
+
+def half_svds(
+    kernels: list[HalfKernel], t: DoubleDouble, t_weights: Floats
+) -> list[HalfSVD]:
+    """The weights are the square roots of quadrature weights, as in the kernels."""
+    # Stage by stage: NumPy and SciPy each have a BLAS, and taking turns stalls both.
+    factors = [_cross_approximation(kernel, t, t_weights) for kernel in kernels]
+    triples = [_svd_of_factors(factor) for factor in factors]
+    return [
+        HalfSVD(
+            s,
+            factor.lower @ left / t_weights[:, None],
+            factor.upper.T @ right / kernel.weights[:, None],
+            kernel.restricted(factor.columns),
+            _solve_refined(
+                factor.rows[:, factor.columns] / factor.pivots[:, None],
+                DoubleDouble.of(left) / factor.pivots[:, None],
+            ),
+        )
+        for kernel, factor, (left, s, right) in zip(kernels, factors, triples, strict=True)
+    ]
+
+
+def _cross_approximation(kernel: HalfKernel, t: DoubleDouble, t_weights: Floats) -> _Factors:
+    """Gaussian elimination that sees only the pivot rows and columns."""
     columns = kernel.pivot_columns()
-    lower, rows = _cross_approximation(kernel, columns, t, t_weights)
-    pivots = rows[np.arange(len(columns)), columns]
-    upper = rows.hi / pivots.hi[:, None]
-
-    r_left, r_right = (np.asarray(np.linalg.qr(x, "r")) for x in (lower, upper.T))
-    left, s, right = _jacobi_svd((r_left * pivots.hi) @ r_right.T)
-    # Going through R, not Q, keeps nodes of small weight accurate.
-    left, right = np.linalg.solve(r_left, left), np.linalg.solve(r_right, right)
-
-    return HalfSVD(
-        s,
-        lower @ left / t_weights[:, None],
-        upper.T @ right / kernel.weights[:, None],
-        kernel.restricted(columns),
-        _solve_refined(
-            rows[:, columns] / pivots[:, None], DoubleDouble.of(left) / pivots[:, None]
-        ),
-    )
-
-
-def _cross_approximation(
-    kernel: HalfKernel, columns: list[int], t: DoubleDouble, t_weights: Floats
-) -> tuple[Floats, DoubleDouble]:
-    """L and DU from Gaussian elimination that sees only the pivot rows and columns."""
     rank, n_t, n_w = len(columns), len(t_weights), len(kernel.weights)
     pivot_columns = kernel.restricted(columns).at_times(t) * t_weights[:, None]
     lower = np.empty((n_t, rank))
@@ -71,17 +85,24 @@ def _cross_approximation(
 
         lower[:, k], rows.hi[k], rows.lo[k] = column.hi, row.hi, row.lo
         lower_cut[:, k], rows_cut[:, k] = cut(column), cut(row)
-    return lower, rows
+    return _Factors(columns, lower, rows)
 
 
-def _jacobi_svd(graded: Floats) -> tuple[Floats, Floats, Floats]:
-    # numpy.linalg.svd is accurate only relative to the largest singular value.
-    from scipy.linalg.lapack import dgejsv
+def _svd_of_factors(factors: _Factors) -> tuple[Floats, Floats, Floats]:
+    """(left, s, right), with singular vectors lower @ left and upperᵀ @ right.
 
-    s, left, right, work, _, info = dgejsv(graded, joba=2, jobr=0, jobp=0)
+    Going through the factors, not their Q, keeps nodes of small weight accurate.
+    """
+    from scipy.linalg import blas, lapack, qr, solve_triangular
+
+    r_left, r_right = (qr(x, mode="raw")[1] for x in (factors.lower, factors.upper.T))
+    graded = blas.dgemm(1.0, r_left * factors.pivots.hi, r_right.T)
+    # numpy.linalg.svd would be accurate only relative to the largest singular value.
+    s, left, right, work, _, info = lapack.dgejsv(graded, joba=2, jobr=0, jobp=0)
     if info != 0:
         raise np.linalg.LinAlgError(f"LAPACK's dgejsv failed with info = {info}.")
-    return left, s * (work[0] / work[1]), right
+    s = s * (work[0] / work[1])
+    return solve_triangular(r_left, left), s, solve_triangular(r_right, right)
 
 
 def _solve_refined(triangle: DoubleDouble, rhs: DoubleDouble) -> DoubleDouble:

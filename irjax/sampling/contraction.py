@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from irjax._arrays import Scalar, as_inexact, einsum, freeze
 from irjax.sampling.folding import Folding, PositiveFrequencies, complex_from
@@ -72,6 +73,9 @@ def checked_axis(x: Any, axis: int, size: int, expected: str) -> int:
 
 @partial(jax.jit, static_argnums=3)
 def _contract(c: Contraction, x: jax.Array, beta: Scalar, axis: int) -> jax.Array:
+    # Where matrices and data are both captured constants, XLA would multiply them
+    # out while compiling, a thousand times more slowly.
+    c = lax.optimization_barrier(c)
     first, *others = c.factors
     scale = beta**c.beta_power
     x = x.astype(jnp.result_type(x, first.real))
@@ -83,6 +87,8 @@ def _contract(c: Contraction, x: jax.Array, beta: Scalar, axis: int) -> jax.Arra
     if c.blocks and c.source and c.target and not all_real:
         even, odd = (
             _product(scale * block, part, axis)
+            if part is not None
+            else jnp.zeros((*x.shape[:axis], len(block), *x.shape[axis + 1 :]), x.dtype)
             for block, part in zip(c.blocks, c.source.split(x, axis), strict=True)
         )
         return jnp.asarray(c.target.merge(even, odd, axis))
@@ -99,7 +105,10 @@ def _product(matrix: jax.Array, x: jax.Array, axis: int) -> Any:
     if jnp.iscomplexobj(matrix):
         return complex_from(*(_product(m, x, axis) for m in (matrix.real, matrix.imag)))
     if jnp.iscomplexobj(x):
-        return complex_from(*(_product(matrix, p, axis) for p in (x.real, x.imag)))
+        # As a last axis of length two, both parts take one pass and one product.
+        parts = jnp.where(np.array([True, False]), x.real[..., None], x.imag[..., None])
+        parts = _product(matrix, parts, axis)
+        return complex_from(parts[..., 0], parts[..., 1])
     inner = list(range(x.ndim))
     outer = [x.ndim if i == axis else i for i in inner]
     return einsum(matrix, [x.ndim, axis], x, inner, outer)
@@ -107,7 +116,7 @@ def _product(matrix: jax.Array, x: jax.Array, axis: int) -> Any:
 
 def _parity_blocks(matrix: Any, source: Folding, target: Folding) -> tuple[Any, Any]:
     """Send the unit vectors of each part through the matrix."""
-    sizes = [len(part) for part in source.split(np.zeros(source.size), 0)]
+    sizes = [len(part) for part in source.split(np.zeros(source.size, complex), 0)]
 
     def block(parity: int) -> Any:
         even, odd = (np.eye(n, sizes[parity]) * (p == parity) for p, n in enumerate(sizes))

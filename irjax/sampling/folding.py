@@ -78,7 +78,8 @@ class PositiveFrequencies:
     gain: ClassVar[int] = 1
 
     def split(self, x: Any, axis: int) -> tuple[Any, Any]:
-        return _by_parity(x.real, x.imag, self.zeta)
+        """The imaginary part of real data is None, so that it costs nothing."""
+        return _by_parity(x.real, x.imag if jnp.iscomplexobj(x) else None, self.zeta)
 
     def merge(self, even: Any, odd: Any, axis: int) -> Any:
         return complex_from(*_by_parity(even, odd, self.zeta))

@@ -1,81 +1,94 @@
-"""Anderson mixing on real vectors."""
+"""Anderson mixing on real vectors, with guards against stalling and overshooting."""
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
+from jax.numpy.linalg import norm
 
-from irjax._arrays import matmul
+from irjax._arrays import Scalar, matmul
 
-_PATIENCE = 8
+_PATIENCE = 8  # steps without halving the residual that count as a stall
+_GROWTH = 4.0  # of the length of a move, from one stalled step to the next
+_OVERSHOOT = 10.0  # growth of the residual at which a move is taken back
+
+
+class _History(NamedTuple):
+    """A ring buffer of how x and the residual changed, scaled to unit residual changes."""
+
+    x_changes: jax.Array
+    residual_changes: jax.Array
+    gram: jax.Array
+
+    def record(self, slot: jax.Array, dx: jax.Array, dr: jax.Array) -> "_History":
+        residual_changes = self.residual_changes.at[slot].set(dr)
+        overlaps = matmul(residual_changes, dr)
+        gram = self.gram.at[slot].set(overlaps).at[:, slot].set(overlaps)
+        return _History(self.x_changes.at[slot].set(dx), residual_changes, gram)
+
+    def best_move(self, residual: jax.Array, mixing: Scalar) -> jax.Array:
+        """To the combination of recent points of least residual, and a damped step on."""
+        values, vectors = jnp.linalg.eigh(self.gram)
+        # The cutoff is relative: an absolute ridge would stall as the residual shrinks.
+        resolved = values > 64 * jnp.finfo(values.dtype).eps * values[-1]
+        projections = matmul(matmul(self.residual_changes, residual), vectors)
+        weights = matmul(vectors, jnp.where(resolved, projections / values, 0))
+        remainder = residual - matmul(weights, self.residual_changes)
+        return mixing * remainder - matmul(weights, self.x_changes)
 
 
 class Anderson(NamedTuple):
-    """A ring buffer of how the residual and the damped step changed between iterations.
-
-    Each pair is scaled so that the change of the residual has unit norm.
-    """
-
-    residual_changes: jax.Array
-    step_changes: jax.Array
-    gram: jax.Array
+    history: _History
+    last_x: jax.Array
     last_residual: jax.Array
-    last_step: jax.Array
     steps: jax.Array
-    best_norm: jax.Array
+    best_size: jax.Array
     steps_since_best: jax.Array
 
     @staticmethod
-    def start(x: jax.Array, history: int) -> "Anderson":
-        changes = jnp.zeros((history, x.size), x.dtype)
-        gram, zero = jnp.zeros((history, history), x.dtype), jnp.zeros_like(x)
+    def start(x: jax.Array, length: int) -> "Anderson":
+        changes = jnp.zeros((length, x.size), x.dtype)
+        history = _History(changes, changes, jnp.zeros((length, length), x.dtype))
         count, worst = jnp.zeros((), int), jnp.array(jnp.inf, x.dtype)
-        return Anderson(changes, changes, gram, zero, zero, count, worst, count)
+        return Anderson(history, x, jnp.zeros_like(x), count, worst, count)
 
     def mix(
-        self, x: jax.Array, residual: jax.Array, mixing: float | jax.Array
+        self, x: jax.Array, residual: jax.Array, mixing: Scalar
     ) -> tuple[jax.Array, "Anderson"]:
-        """The combination of recent steps whose residuals cancel best."""
-        step = x + mixing * residual
-        if not len(self.gram):
-            return step, self
-        eps = jnp.finfo(x.dtype).eps
-
-        change = residual - self.last_residual
-        norm = jnp.linalg.norm(change)
-        # A change that is only rounding would send x anywhere.
-        usable = (self.steps > 0) & (norm > 4 * eps * jnp.linalg.norm(step))
-        scale = jnp.where(usable, 1 / norm, 0)
-        slot = self.steps % len(self.gram)
-        residual_changes = self.residual_changes.at[slot].set(scale * change)
-        step_changes = self.step_changes.at[slot].set(scale * (step - self.last_step))
-        overlaps = matmul(residual_changes, scale * change)
-        gram = self.gram.at[slot].set(overlaps).at[:, slot].set(overlaps)
-
-        # The cutoff is relative: an absolute ridge would stall as the residual shrinks.
-        values, vectors = jnp.linalg.eigh(gram)
-        inverse = jnp.where(values > 64 * eps * values[-1], 1 / values, 0)
-        projections = matmul(matmul(residual_changes, residual), vectors)
-        weights = matmul(vectors, inverse * projections)
-
-        proposal = step - matmul(weights, step_changes)
-
-        # Mixing is drawn to minima of the residual that are not solutions, and gets back
-        # to them by stepping against it. So once progress stalls, such steps are refused.
-        size = jnp.linalg.norm(residual)
-        improved = size < self.best_norm / 2
-        waited = jnp.where(improved, 0, self.steps_since_best + 1)
-        trapped = (waited > _PATIENCE) & (matmul(proposal - x, residual) < 0)
-        best = jnp.where(improved, size, self.best_norm)
-
-        state = Anderson(
-            residual_changes,
-            step_changes,
-            gram,
-            residual,
-            step,
-            self.steps + 1,
-            best,
-            waited,
+        """The next point to try, given the residual f(x) - x at this one."""
+        if not len(self.history.gram):
+            return x + mixing * residual, self
+        dx = x - self.last_x
+        grown = norm(residual) > _OVERSHOOT * norm(self.last_residual)
+        # A jump of f would otherwise be approached for ever.
+        retreat = grown & (norm(dx) > 1e-3 * mixing * norm(self.last_residual))
+        return lax.cond(
+            retreat,
+            lambda: (self.last_x + dx / _GROWTH, self),
+            lambda: self._advance(x, residual, mixing),
         )
-        return jnp.where(trapped, step, proposal), state
+
+    def _advance(
+        self, x: jax.Array, residual: jax.Array, mixing: Scalar
+    ) -> tuple[jax.Array, "Anderson"]:
+        dx, dr = x - self.last_x, residual - self.last_residual
+        # A change that is only rounding would send x anywhere.
+        rounding = 4 * jnp.finfo(x.dtype).eps * norm(x + residual)
+        scale = jnp.where((self.steps > 0) & (norm(dr) > rounding), 1 / norm(dr), 0)
+        slot = self.steps % len(self.history.gram)
+        history = self.history.record(slot, scale * dx, scale * dr)
+        move = history.best_move(residual, mixing)
+
+        # Mixing is drawn to minima of the residual that are not solutions, and keeps
+        # returning to them by moving against it. So once progress has stalled, such a
+        # move gives way to the plain step, and moves may lengthen only gradually.
+        improved = norm(residual) < self.best_size / 2
+        waited = jnp.where(improved, 0, self.steps_since_best + 1)
+        onward = jnp.where(matmul(move, residual) > 0, move, mixing * residual)
+        longest = _GROWTH * jnp.maximum(norm(dx), mixing * norm(self.last_residual))
+        onward *= jnp.minimum(1, longest / norm(onward))
+        move = jnp.where(waited > _PATIENCE, onward, move)
+
+        best_size = jnp.where(improved, norm(residual), self.best_size)
+        return x + move, Anderson(history, x, residual, self.steps + 1, best_size, waited)

@@ -1,0 +1,162 @@
+"""The basis and the transforms, beside sparse-ir 2.1.6 in the same run.
+
+pip install ".[bench]" && python benchmarks/core.py
+"""
+
+import statistics
+import subprocess
+import sys
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import sparse_ir
+from timing import print_table, race, seconds
+
+import irjax
+
+BETA, WMAX, EPS = 1e3, 1e2, 1e-15
+
+COLD_START = f"""
+import time, jax
+jax.config.update("jax_enable_x64", True)
+from irjax import FiniteTempBasis, MatsubaraSampling, TauSampling
+start = time.perf_counter()
+basis = FiniteTempBasis("F", {BETA}, {WMAX}, {EPS})
+jax.block_until_ready((TauSampling(basis), MatsubaraSampling(basis)))
+print(time.perf_counter() - start)
+"""
+
+
+def samplings(library: Any, wmax: float = WMAX) -> tuple[Any, Any]:
+    basis = library.FiniteTempBasis("F", BETA, wmax, EPS)
+    return library.TauSampling(basis), library.MatsubaraSampling(basis)
+
+
+def cold_start() -> tuple[Any, Any]:
+    """Each irjax build is a new process. Returns the peer's samplings, for reuse."""
+    command = [sys.executable, "-c", COLD_START]
+    ours = statistics.median(float(subprocess.check_output(command)) for _ in range(5))
+    built = []
+    peer = seconds(lambda: built.extend(samplings(sparse_ir)))
+    print_table(
+        "A basis and both samplings, cold",
+        ["sparse-ir (s)", "irjax (s)", "Faster by"],
+        [[f"{peer:.1f}", f"{ours:.2f}", f"{peer / ours:.0f}×"]],
+    )
+    return built[0], built[1]
+
+
+def calls(tau: Any, wn: Any, fused: Any) -> dict[str, tuple[Any, int]]:
+    """Each call, and the length of its input."""
+    size, frequencies = tau.basis.size, len(wn.sampling_points)
+    return {
+        "iν → τ, fused": (fused, frequencies),
+        "iν `fit`": (wn.fit, frequencies),
+        "iν `evaluate`": (wn.evaluate, size),
+        "τ `fit`": (tau.fit, size),
+        "τ `evaluate`": (tau.evaluate, size),
+    }
+
+
+def random_data(shape: tuple[int, ...], kind: str) -> np.ndarray:
+    rng = np.random.default_rng(0)
+    real = rng.normal(size=shape)
+    return real + 1j * rng.normal(size=shape) if kind == "complex" else real
+
+
+def throughput(ours: dict[str, Any], peer: dict[str, Any]) -> None:
+    cases = [(n, kind) for n in (4096, 65536) for kind in ("complex", "real")]
+    rows = []
+    for name, (call, length) in ours.items():
+        row = [name]
+        for columns, kind in cases:
+            data = random_data((length, columns), kind)
+            slow, fast = race([partial(peer[name][0], data), partial(call, jnp.array(data))])
+            row.append(f"{slow / fast:.2f}× ({slow * 1e3:.1f} / {fast * 1e3:.1f})")
+        rows.append(row)
+    header = ["Call", *(f"{columns} {kind}" for columns, kind in cases)]
+    print_table("Faster by (sparse-ir ms / irjax ms)", header, rows)
+
+
+def latency(ours: dict[str, Any], peer: dict[str, Any]) -> None:
+    rows = []
+    for name, (call, length) in ours.items():
+        jax.clear_caches()
+        batch = jnp.array(random_data((length, 4096), "complex"))
+        first = seconds(partial(call, batch))
+        data = random_data((length,), "complex")
+        times = race([partial(peer[name][0], data), partial(call, jnp.array(data))], 5)
+        rows.append([name, f"{first * 1e3:.0f}", *(f"{t * 1e6:.0f}" for t in times)])
+    header = ["Call", "First call (ms)", "sparse-ir (µs)", "irjax (µs)"]
+    print_table("Compilation, and one complex vector", header, rows)
+
+
+def share_of_peak(tau: Any, wn: Any) -> None:
+    n, columns, size = 2048, 4096, tau.basis.size
+    square = jnp.array(random_data((n, n), "real"))
+    g_iw = jnp.array(random_data((len(wn.wn), columns), "complex"))
+    g_l = jnp.array(random_data((size, columns), "real"))
+    work = {
+        f"{n}² matmul (the peak)": (partial(jnp.matmul, square, square), 2 * n**3),
+        # Two blocks of half the size, on the real and on the imaginary part.
+        "iν → τ, fused, 4096 complex": (
+            partial(irjax.Transform(wn, tau), g_iw),
+            2 * size * len(wn.wn) * columns,
+        ),
+        "τ `evaluate`, 4096 real": (partial(tau.evaluate, g_l), 2 * size**2 * columns),
+    }
+    times = race([call for call, _ in work.values()])
+    rates = [flops / t / 1e9 for (_, flops), t in zip(work.values(), times, strict=True)]
+    rows = [
+        [name, f"{rate:.0f}", f"{rate / rates[0]:.0%}"]
+        for name, rate in zip(work, rates, strict=True)
+    ]
+    print_table("Arithmetic carried out", ["Work", "GFLOP/s", "Share of peak"], rows)
+
+
+def pole_error(library: Any, tau: Any, wn: Any) -> float:
+    """The largest error of G(τ) from the exact G(iν), over single poles."""
+    wmax = tau.basis.wmax
+    omega = np.r_[np.geomspace(1e-3 / BETA, wmax, 500), np.linspace(0, wmax, 100)]
+    omega = np.r_[-omega, omega]
+    g_iw = 1 / (1j * np.pi * wn.wn[:, None] / BETA - omega)
+    times = np.asarray(tau.tau)[:, None]
+    if library is irjax:  # its grid is symmetric by construction
+        g_tau, complement = irjax.Transform(wn, tau)(g_iw), times[::-1]
+    else:
+        g_tau, complement = tau.evaluate(wn.fit(g_iw)), BETA - times
+    distance = np.where(omega > 0, times, complement)
+    exact = -np.exp(-distance * abs(omega)) / (1 + np.exp(-BETA * abs(omega)))
+    return float(np.abs(g_tau - exact).max())
+
+
+def accuracy(peer_samplings: tuple[Any, Any]) -> None:
+    rows = []
+    for wmax in (WMAX, 100 * WMAX):
+        theirs = peer_samplings if wmax == WMAX else samplings(sparse_ir, wmax)
+        peer = pole_error(sparse_ir, *theirs)
+        ours = pole_error(irjax, *samplings(irjax, wmax))
+        rows.append(
+            [f"{BETA * wmax:.0e}", f"{peer:.1e}", f"{ours:.1e}", f"{peer / ours:.0f}×"]
+        )
+    print_table("Error of iν → τ", ["Λ", "sparse-ir", "irjax", "Smaller by"], rows)
+
+
+def main() -> None:
+    jax.config.update("jax_enable_x64", True)
+    print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}")
+    peer_tau, peer_wn = cold_start()
+    tau, wn = samplings(irjax)
+    ours = calls(tau, wn, irjax.Transform(wn, tau))
+    peer = calls(peer_tau, peer_wn, lambda g: peer_tau.evaluate(peer_wn.fit(g)))
+    throughput(ours, peer)
+    latency(ours, peer)
+    share_of_peak(tau, wn)
+    accuracy((peer_tau, peer_wn))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,72 @@
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import irjax
+from tests.support.transformations import assert_close, check_transformations
+
+
+@pytest.fixture(scope="module")
+def basis():
+    return irjax.FiniteTempBasis("F", 100.0, 1.0, 1e-15)
+
+
+def test_orthonormality(basis):
+    assert_close(basis.u.overlap(basis.u), np.eye(basis.size), 1e-13)
+
+
+@pytest.mark.parametrize("n", [1, -7, 301])
+def test_complex_overlap_is_the_fourier_transform(basis, n):
+    transform = basis.u.overlap(lambda tau: jnp.exp(1j * np.pi * n * tau / 100))
+    assert_close(transform, basis.uhat(n), 1e-12)
+
+
+@pytest.mark.parametrize("sqrt", [math.sqrt, np.sqrt, jnp.sqrt])
+def test_semicircle_gives_its_green_function(basis, sqrt):
+    rho_l, error = basis.v.overlap(lambda w: 2 / np.pi * sqrt(1 - w * w), return_error=True)
+    n = np.array([1, 9, 101])
+    nu = np.pi * n / 100
+    assert_close((-basis.s * rho_l) @ basis.uhat(n), 2j * (nu - np.sqrt(nu**2 + 1)), 1e-13)
+    assert error.shape == rho_l.shape
+    assert error.max() < 1e-12
+
+
+def test_limits_and_break_points(basis):
+    slope, change = basis.v.deriv(), basis.v(0.7) - basis.v(-0.2)
+    assert_close(slope.overlap(lambda w: 1, -0.2, 0.7), change, 1e-12)
+    assert_close(slope.overlap(lambda w: 1, 0.7, -0.2), -change, 1e-12)
+    box = slope.overlap(lambda w: 1 if -0.2 < w < 0.7 else 0, points=[0.7, -0.2])
+    assert_close(box, change, 1e-12)
+    with pytest.raises(ValueError, match="outside"):
+        slope.overlap(lambda w: 1, 0, 2)
+
+
+def test_narrow_peak_is_resolved_under_jit(basis):
+    def peak(width):
+        return basis.v[2].overlap(lambda w: width / np.pi / ((w - 0.3) ** 2 + width**2))
+
+    assert jax.jit(peak)(1e-7) == pytest.approx(float(basis.v[2](0.3)), abs=1e-5)
+
+
+def test_failure_is_an_error_or_nan(basis):
+    def divergent(a):
+        return basis.v.overlap(lambda w: 1 / jnp.abs(w - a))
+
+    with pytest.raises(ValueError, match=r"did not converge.*points"):
+        divergent(0.3)
+    assert np.isnan(jax.jit(divergent)(0.3)).all()
+
+
+def test_under_transformations(basis):
+    def f(x):
+        beta, decay, step, end = x
+
+        def integrand(w):
+            return jnp.exp((1j - decay) * w) * (w > step)
+
+        return basis[:4].rescale(beta).v.overlap(integrand, xmax=end, points=[step])
+
+    check_transformations(f, [10.0, 0.5, 0.0, 3.3])

@@ -1,0 +1,70 @@
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from irjax import molecule
+from irjax.molecule.chemical_potential import chemical_potential
+from tests.support.molecules import hydrogen_chain
+from tests.support.transformations import (
+    assert_close,
+    central_difference,
+    check_lowering,
+    check_transformations,
+)
+
+
+@pytest.mark.parametrize("solver", [molecule.gf2, molecule.gw])
+def test_under_transformations_in_a_gap_and_at_high_temperature(solver):
+    system = hydrogen_chain([0.0, 1.4, 3.3, 5.0])
+    bases, field = system.choose_bases(200.0, 1e-12), np.diag([1.0, 0.2, 0.0, -0.7])
+
+    def observables(x):
+        changed = dataclasses.replace(system, h=system.h + x[0] * field, v=x[1] * system.v)
+        result = solver(changed, bases.rescale(jnp.exp(x[2])), tol=1e-12)
+        g = result.g_iw[1, 0, 1]
+        return jnp.array(
+            [result.energy, result.mu, result.density_matrix[0, 1], g.real, g.imag]
+        )
+
+    def loss(x):
+        return observables(x) @ jnp.arange(1.0, 6.0)
+
+    forward, gradient = jax.jit(observables), jax.jit(jax.grad(loss))
+    jacobian, hessian = jax.jit(jax.jacfwd(observables)), jax.jit(jax.hessian(loss))
+    points = jnp.array([[0.02, 1.0, np.log(200.0)], [0.02, 1.0, np.log(6.0)]])
+    assert_close(jax.jit(jax.vmap(observables))(points), [forward(x) for x in points], 1e-10)
+    for x in points:
+        slopes = central_difference(forward, x, 2e-3)
+        assert_close(jacobian(x), slopes, 1e-7)
+        assert_close(gradient(x), np.arange(1.0, 6.0) @ slopes, 1e-7)
+        assert_close(hessian(x), central_difference(gradient, x, 2e-3), 1e-6)
+
+
+@pytest.mark.parametrize("beta", [3.0, 2000.0])
+def test_chemical_potential_at_degenerate_levels(beta):
+    levels = np.diag([-1.0, -1.0, -1.0, 0.5, 0.5, 2.0])
+    change = np.random.default_rng(0).normal(size=(2, 6, 6)) / beta
+    change = change + change.swapaxes(1, 2)
+
+    def mu(x):
+        return chemical_potential(
+            levels + x[0] * change[0] + x[1] * change[1], beta * x[2], 3
+        )
+
+    check_transformations(mu, [0.0, 0.0, 1.0], step=3e-3)
+    if beta > 100:
+        assert mu([0, 0, 1.0]) == pytest.approx(
+            -0.25 + np.log(3 / 2) / (2 * beta), abs=1e-14
+        )
+
+
+@pytest.mark.parametrize("solver", [molecule.gf2, molecule.gw])
+@pytest.mark.parametrize("x64", [False, True])
+def test_lowers_for_accelerators(solver, x64):
+    with jax.enable_x64(x64):
+        system = hydrogen_chain([0.0, 1.4])
+        bases = system.choose_bases(10.0, 1e-6)
+        check_lowering(jax.value_and_grad(lambda s, b: solver(s, b).energy), system, bases)

@@ -1,0 +1,49 @@
+import ast
+import subprocess
+import sys
+
+import pytest
+
+import irjax
+from tests.support.paths import ROOT
+
+LAYERS = ["offline", "formats", "basis", "sampling", "solve", "molecule", "cli"]
+
+
+def run(code):
+    subprocess.run([sys.executable, "-c", code], check=True, cwd=ROOT)
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_imports_run_one_way(layer):
+    later = {f"irjax.{name}" for name in LAYERS[LAYERS.index(layer) + 1 :]}
+    for path in (ROOT / "irjax" / layer).glob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom):
+                assert ".".join(node.module.split(".")[:2]) not in later, path
+                assert not node.module.startswith("jax._"), path
+
+
+def test_host_code_needs_no_jax():
+    run(
+        "import sys, irjax.cli.main, irjax.formats.fcidump, irjax.offline.points\n"
+        "irjax.offline.expansion.logistic_expansion(1.0)\n"
+        "assert 'jax' not in sys.modules"
+    )
+
+
+def test_import_changes_no_setting_and_makes_no_array():
+    run(
+        "import jax\n"
+        "before = dict(jax.config.values)\n"
+        "from irjax import *\n"
+        "assert before.items() <= jax.config.values.items() and not jax.live_arrays()"
+    )
+
+
+def test_every_export_is_documented():
+    reference = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    for module in (irjax, irjax.molecule):
+        for name in module.__all__:
+            assert getattr(module, name).__doc__
+            assert name in reference
