@@ -42,8 +42,8 @@ def test_import_changes_no_setting_and_makes_no_array():
 
 
 def test_every_export_is_documented():
-    reference = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
-    for module in (irjax, irjax.molecule):
+    for module, page in ((irjax, "api.md"), (irjax.molecule, "molecules.md")):
+        reference = (ROOT / "docs" / page).read_text(encoding="utf-8")
         for name in module.__all__:
             assert getattr(module, name).__doc__
             assert name in reference

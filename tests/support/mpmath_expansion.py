@@ -8,15 +8,18 @@ mp.dps = 60
 
 
 class ReferenceExpansion:
-    """One Gauss rule and one dense SVD at β = 1. Good for Λ up to about 10."""
+    """One dense SVD at β = 1, with a Gauss rule in t and two in w. For Λ up to about 10."""
 
-    def __init__(self, wmax, nodes=44):
+    def __init__(self, wmax, nodes):
         x, weights = mp.gauss_quadrature(nodes, "legendre")
-        self.t, self.w = [(1 + p) / 2 for p in x], [wmax * p for p in x]
+        self.t, self.w = (
+            [(1 + p) / 2 for p in x],
+            [wmax * (p + side) / 2 for side in (-1, 1) for p in x],
+        )
         self.root_t = [mp.sqrt(q / 2) for q in weights]
-        self.root_w = [mp.sqrt(q * wmax) for q in weights]
-        matrix = mp.matrix(nodes, nodes)
-        for i, j in np.ndindex(nodes, nodes):
+        self.root_w = [mp.sqrt(q * wmax / 2) for q in weights] * 2
+        matrix = mp.matrix(nodes, 2 * nodes)
+        for i, j in np.ndindex(nodes, 2 * nodes):
             matrix[i, j] = self.root_t[i] * kernel(self.t[i], self.w[j]) * self.root_w[j]
         self.left, self.s, self.right = mp.svd_r(matrix)
 
