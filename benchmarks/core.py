@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import sparse_ir
-from timing import print_table, race, seconds
+from timing import print_table, race, repeat, seconds
 
 import irjax
 
@@ -109,6 +109,8 @@ def share_of_peak(tau: Any, wn: Any) -> None:
         "τ `evaluate`, 4096 real": (partial(tau.evaluate, g_l), 2 * size**2 * columns),
     }
     times = race([call for call, _ in work.values()])
+    # The peak is the best that this machine does, not its median.
+    times[0] = min(repeat(partial(jnp.matmul, square, square), 5.0))
     rates = [flops / t / 1e9 for (_, flops), t in zip(work.values(), times, strict=True)]
     rows = [
         [name, f"{rate:.0f}", f"{rate / rates[0]:.0%}"]

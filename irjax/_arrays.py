@@ -67,3 +67,15 @@ def as_inexact(values: Any, name: str) -> Any:
 def nan_unless(valid: Any, values: Any) -> Any:
     """NaN in the value *and* its derivatives wherever `valid` is false."""
     return values * jnp.where(valid, 1.0, jnp.nan).astype(values.real.dtype)
+
+
+@jax.custom_jvp
+def differentiable_if(valid: jax.Array, values: jax.Array) -> jax.Array:
+    """The values as they are, with NaN derivatives unless `valid`."""
+    return values
+
+
+@differentiable_if.defjvp
+def _differentiable_if_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    valid, values = primals
+    return differentiable_if(valid, values), nan_unless(valid, tangents[1])

@@ -17,7 +17,9 @@ def python_blocks(page):
     return re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.S)
 
 
-@pytest.mark.parametrize("page", filter(python_blocks, PAGES), ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if python_blocks(p)], ids=lambda page: page.name
+)
 def test_manual(page, monkeypatch):
     """A line `print(x)  # 1.234` promises that value, to the digits given."""
     monkeypatch.chdir(ROOT)

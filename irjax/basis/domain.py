@@ -48,6 +48,9 @@ def reduced_frequencies(values: Any, zeta: int) -> Integers:
             f"Reduced frequencies of dtype {n.dtype} must be finite and at most "
             f"{limit:.3g} in size. As 64-bit integers they may reach 2**62."
         )
+    fractional = n % 1 != 0
+    if fractional.any():
+        raise ValueError(f"n = {n[fractional].flat[0]} is not an integer. {explanation}")
     wrong = n % 2 != zeta
     if wrong.any():
         raise ValueError(f"n = {n[wrong].flat[0]} has the wrong parity. {explanation}")

@@ -12,7 +12,7 @@ from irjax._checks import positive_number, positive_scalar, whole_number
 from irjax._pytree import Frozen
 from irjax.basis.functions import MatsubaraFunctions, OmegaFunctions, TauFunctions
 from irjax.basis.kernel import LogisticKernel
-from irjax.basis.sve import SVEResult, checked_eps, require_kernel
+from irjax.basis.sve import SVEResult, checked_eps, require_kernel, size_limit
 from irjax.offline import points
 from irjax.offline.expansion import MIN_EPS, Expansion, logistic_expansion
 
@@ -57,14 +57,13 @@ class FiniteTempBasis(Frozen):
         beta, wmax = positive_number(beta, "beta"), positive_number(wmax, "wmax")
         lambda_ = LogisticKernel(beta * wmax).lambda_
         cutoff = checked_eps(eps)
-        limits = [] if max_size is None else [whole_number(max_size, "max_size")]
+        limits = [size_limit(max_size, "max_size")]
         if kernel is not None:
             require_kernel(kernel)
             _require_same_lambda("kernel", kernel, lambda_)
 
         if sve_result is None:
-            expansion = logistic_expansion(lambda_)
-            sve_result = SVEResult(expansion, expansion.size(MIN_EPS))
+            sve_result = SVEResult._complete(logistic_expansion(lambda_))
         elif not isinstance(sve_result, SVEResult):
             raise TypeError(
                 f"sve_result must come from irjax.compute_sve, got {sve_result!r}."

@@ -126,7 +126,8 @@ class _RealAxisFunctions(BasisFunctions):
         """∫ dx f(x) U_l(x), over [0, β] for `u` and [-ω_max, ω_max] for `v`.
 
         `f` takes one number, and returns a real or complex number or array. Name its
-        jumps, kinks and narrow peaks in `points`. The adaptive rule aims at `rtol`
+        jumps, kinks and narrow peaks in `points`; with an unnamed jump, derivatives
+        are NaN. The adaptive rule aims at `rtol`
         times ∫|f|, by default at machine precision. If it falls short (by default,
         of half the digits), that is an error, or NaN under tracing.
         """

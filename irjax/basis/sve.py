@@ -1,6 +1,7 @@
 """The singular value expansion, frozen into JAX arrays."""
 
-from typing import Any
+import sys
+from typing import Any, Self
 
 import jax
 import numpy as np
@@ -17,7 +18,7 @@ MIN_SINGLE_PRECISION_EPS = 1e-6
 
 
 class SVEResult(Frozen):
-    """K(x, y) = Σ_l u_l(x) s_l v_l(y) on [-1, 1]², as `compute_sve` returns it."""
+    """K(x, y) = Σ_l u_l(x) s_l v_l(y) on [-1, 1]². See `compute_sve`."""
 
     _leaves = ("s", "_tables")
     _static = ("_expansion",)
@@ -26,9 +27,22 @@ class SVEResult(Frozen):
     # The float64 original, from which samplings are built even while leaves are traced.
     _expansion: Expansion
 
-    def __init__(self, expansion: Expansion, size: int) -> None:
+    def __init__(
+        self, kernel: LogisticKernel, eps: float | None = None, n_sv: int | None = None
+    ) -> None:
+        require_kernel(kernel)
+        eps, limit = checked_eps(eps), size_limit(n_sv, "n_sv")
+        expansion = logistic_expansion(kernel.lambda_)
+        self._freeze(expansion, min(expansion.size(eps), limit))
+
+    @classmethod
+    def _complete(cls, expansion: Expansion) -> Self:
+        return cls._make()._freeze(expansion, expansion.size(MIN_EPS))
+
+    def _freeze(self, expansion: Expansion, size: int) -> Self:
         s = expansion.s[:size] / np.sqrt(expansion.lambda_ / 2)
         self._set(s=freeze(s), _tables=freeze_tables(expansion), _expansion=expansion)
+        return self
 
     @property
     def kernel(self) -> LogisticKernel:
@@ -48,13 +62,12 @@ def compute_sve(
 
     The work is done once for each Λ and memoised in the process.
     """
-    require_kernel(kernel)
-    eps = checked_eps(eps)
-    expansion = logistic_expansion(kernel.lambda_)
-    size = expansion.size(eps)
-    if n_sv not in (None, -1):  # sparse-ir spells "no limit" as -1
-        size = min(size, whole_number(n_sv, "n_sv"))
-    return SVEResult(expansion, size)
+    return SVEResult(kernel, eps, n_sv)
+
+
+def size_limit(value: int | None, name: str) -> int:
+    """None means no limit, and so does -1, as in sparse-ir."""
+    return sys.maxsize if value in (None, -1) else whole_number(value, name)
 
 
 def require_kernel(kernel: Any) -> None:

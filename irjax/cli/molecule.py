@@ -1,6 +1,7 @@
 """`irjax gf2` and `irjax gw`."""
 
 import argparse
+import re
 import warnings
 from pathlib import Path
 from typing import Any
@@ -52,8 +53,7 @@ def _run(arguments: argparse.Namespace) -> int:
     name = "water in STO-3G (built in)" if built_in else arguments.fcidump
     progress(f"{name}: {system.n_electrons} electrons in {system.n_orbitals} orbitals")
     progress(
-        f"beta = {bases.beta:g}, wmax = {bases.wmax:g}, "
-        f"{bases.basis_f.size} basis functions; compiling"
+        f"beta = {bases.beta:g}, wmax = {bases.wmax:g}, {bases.basis_f.size} basis functions"
     )
 
     options = {key: vars(arguments)[key] for key in _SOLVER_OPTIONS}
@@ -64,7 +64,7 @@ def _run(arguments: argparse.Namespace) -> int:
         result = solver(system, bases, callback=_show_iteration, **options)
     jax.effects_barrier()
     for warning in caught:
-        progress(f"irjax {arguments.command}: warning: {warning.message}")
+        progress(f"irjax {arguments.command}: warning: {_in_flags(str(warning.message))}")
 
     record = {
         "method": arguments.command,
@@ -72,7 +72,7 @@ def _run(arguments: argparse.Namespace) -> int:
         "iterations": int(result.iterations),
         "residual": float(result.residual),
         "energy": float(result.energy),
-        "energy_parts": {k: float(v) for k, v in result.energy_parts._asdict().items()},
+        "energy_parts": {k: float(v) for k, v in vars(result.energy_parts).items()},
         "mu": float(result.mu),
         "electrons": float(result.density_matrix.trace()),
         "beta": bases.beta,
@@ -83,10 +83,16 @@ def _run(arguments: argparse.Namespace) -> int:
     return 0 if result.converged else 1
 
 
-def _show_iteration(iteration: int, residual: float, energy: float) -> None:
-    if iteration == 1:
+def _in_flags(advice: str) -> str:
+    """'Raise max_iterations' becomes 'Raise --max-iterations'."""
+    keyword = r"(?<=[Rr]aise |lower )(wmax|tol|mixing|max_iterations)"
+    return re.sub(keyword, lambda match: "--" + match[0].replace("_", "-"), advice)
+
+
+def _show_iteration(step: Any) -> None:
+    if step.iteration == 1:
         progress(f"{'iteration':>9}  {'energy':>16}  {'residual':>8}")
-    progress(f"{iteration:9d}  {energy:16.9f}  {residual:8.1e}")
+    progress(f"{step.iteration:9d}  {step.energy:16.9f}  {step.residual:8.1e}")
 
 
 def _show_result(record: dict[str, Any]) -> None:

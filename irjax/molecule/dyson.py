@@ -11,6 +11,7 @@ from irjax.molecule.hamiltonian import Hamiltonian
 from irjax.molecule.hartree_fock import exchange, hartree
 from irjax.molecule.result import EnergyParts
 from irjax.sampling.half_axis import HalfAxis
+from irjax.solve.inverse import inverse
 
 
 class SelfEnergy(NamedTuple):
@@ -37,7 +38,7 @@ def dyson(system: Hamiltonian, mesh: HalfAxis, sigma: SelfEnergy, shift: jax.Arr
 
     z = (1j * mesh.wn.frequencies + mu)[:, None, None]
     identity = jnp.eye(system.n_orbitals, dtype=static.dtype)
-    g = _symmetric(jnp.linalg.inv(z * identity - sigma.fock - sigma.dynamic))
+    g = _symmetric(inverse(z * identity - sigma.fock - sigma.dynamic))
     return Green(mu, g, mesh.fermion_to_tau(g), mesh.wn.matsubara_sum(g))
 
 
@@ -52,16 +53,6 @@ def energy_parts(
         exchange=jnp.sum(exchange(system.v, g.rho) * g.rho),
         dynamic=mesh.wn.matsubara_sum(einsum("wij,wji->w", sigma.dynamic, g.iw)),
     )
-
-
-def thermal_carriers(g: Green) -> jax.Array:
-    """About how many electrons and holes are thermally excited.
-
-    A level at ε adds e^{-β|ε|} to that number and e^{-β|ε|/2} to G(β/2), which can
-    therefore be told from rounding errors far deeper into a gap.
-    """
-    middle = g.tau[(len(g.tau) - 1) // 2 : len(g.tau) // 2 + 1]
-    return jnp.max(jnp.trace(middle, axis1=1, axis2=2) ** 2)
 
 
 def _symmetric(x: jax.Array) -> jax.Array:

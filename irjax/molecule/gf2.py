@@ -8,9 +8,10 @@ from jax import lax
 from irjax._arrays import einsum, matmul
 from irjax.molecule.hamiltonian import Hamiltonian
 from irjax.molecule.result import Result
-from irjax.molecule.self_consistency import Approximation, Callback, solve
+from irjax.molecule.self_consistency import Approximation, solve
 from irjax.sampling.basis_set import FiniteTempBasisSet
 from irjax.sampling.half_axis import HalfAxis
+from irjax.solve.iteration import Callback
 
 
 def gf2(
@@ -20,14 +21,14 @@ def gf2(
     tol: float | None = None,
     max_iterations: int = 200,
     mixing: float = 0.7,
-    history: int = 8,
+    mixing_depth: int = 8,
     callback: Callback | None = None,
 ) -> Result:
     """Solve GF2 for a closed shell. The arguments are those of `gw`.
 
     Σ̃_ij(τ) = -G_kl(τ) G_qm(τ) G_np(-τ) V_ikpq (2 V_ljmn - V_mjln)
     """
-    return solve(_GF2, system, bases, tol, max_iterations, mixing, history, callback)
+    return solve(_GF2, system, bases, tol, max_iterations, mixing, mixing_depth, callback)
 
 
 def self_energy(v: jax.Array, mesh: HalfAxis) -> Callable[[jax.Array], jax.Array]:
@@ -52,4 +53,4 @@ def self_energy(v: jax.Array, mesh: HalfAxis) -> Callable[[jax.Array], jax.Array
     return sigma
 
 
-_GF2 = Approximation(self_energy, workspace=lambda orbitals, times: 16 * orbitals**4)
+_GF2 = Approximation(self_energy, workspace=lambda orbitals, times: 18 * orbitals**4)

@@ -10,9 +10,11 @@ from irjax._arrays import einsum, matmul
 from irjax.molecule.hamiltonian import Hamiltonian
 from irjax.molecule.pairs import Pairs
 from irjax.molecule.result import Result
-from irjax.molecule.self_consistency import Approximation, Callback, solve
+from irjax.molecule.self_consistency import Approximation, solve
 from irjax.sampling.basis_set import FiniteTempBasisSet
 from irjax.sampling.half_axis import HalfAxis
+from irjax.solve.inverse import inverse
+from irjax.solve.iteration import Callback
 
 
 def gw(
@@ -22,7 +24,7 @@ def gw(
     tol: float | None = None,
     max_iterations: int = 200,
     mixing: float = 0.7,
-    history: int = 8,
+    mixing_depth: int = 8,
     callback: Callback | None = None,
 ) -> Result:
     """Solve GW for a closed shell, with μ set by the electron count.
@@ -41,10 +43,11 @@ def gw(
         max_iterations: The most evaluations of Σ̃, the search for μ included.
         mixing: The fraction of each change that is accepted. Lower it if the
             residual swings.
-        history: How many earlier steps Anderson mixing uses.
-        callback: Called on the host with (iteration, residual, energy) as the loop runs.
+        mixing_depth: How many earlier steps Anderson mixing uses.
+        callback: Called on the host as each iteration ends, with one object that has
+            the attributes `iteration`, `residual` and `energy`.
     """
-    return solve(_GW, system, bases, tol, max_iterations, mixing, history, callback)
+    return solve(_GW, system, bases, tol, max_iterations, mixing, mixing_depth, callback)
 
 
 def self_energy(v: jax.Array, mesh: HalfAxis) -> Callable[[jax.Array], jax.Array]:
@@ -65,12 +68,12 @@ def self_energy(v: jax.Array, mesh: HalfAxis) -> Callable[[jax.Array], jax.Array
         p_tau = 2 * polarisation(g, mesh.tau.reflect(g))
         # Over unordered pairs P(τ) = P(β - τ), so P(iν) is real.
         vp = matmul(v, mesh.boson_to_wn(p_tau).real)
-        w_iw = jnp.linalg.solve(identity - vp, matmul(vp, v))
+        w_iw = matmul(inverse(identity - vp), matmul(vp, v))
         return lax.map(convolve, (g, mesh.boson_to_tau(w_iw)))
 
     return sigma
 
 
 _GW = Approximation(
-    self_energy, workspace=lambda orbitals, times: (16 + times // 2) * orbitals**4
+    self_energy, workspace=lambda orbitals, times: (20 + times // 2) * orbitals**4
 )

@@ -6,9 +6,10 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from irjax._arrays import as_inexact, freeze, is_traced
+from irjax._arrays import as_inexact, freeze, is_traced, nan_unless
 from irjax._checks import positive_number, whole_number
 from irjax._pytree import Frozen
 from irjax.formats import fcidump
@@ -112,14 +113,17 @@ def read_fcidump(path: str | os.PathLike[str]) -> Hamiltonian:
 def _checked_integrals(x: Any, name: str, symmetries: list[tuple[int, ...]]) -> Any:
     if np.iscomplexobj(x):
         raise TypeError(f"{name} is complex. Transform to real orbitals.")
+    precision = max(1e-8, 100 * float(jnp.finfo(jnp.result_type(x, 1.0)).eps))
     if is_traced(x):
-        return x
+        errors = [jnp.abs(x - x.transpose(axes)).max() for axes in symmetries]
+        return nan_unless(
+            jnp.all(jnp.array(errors) <= precision * jnp.abs(x).max()), x * 1.0
+        )
     x = np.asarray(x)
     if not np.isfinite(x).all():
         raise ValueError(f"{name} holds NaN or infinity. Check how it was computed.")
-    tolerance = max(1e-8, 100 * np.finfo(x.dtype).eps) * np.abs(x).max()
     for axes in symmetries:
-        if np.abs(x - x.transpose(axes)).max() > tolerance:
+        if np.abs(x - x.transpose(axes)).max() > precision * np.abs(x).max():
             raise ValueError(
                 f"{name} differs from {name}.transpose{axes}. It must have the symmetries "
                 "of real orbitals, with v in chemists' notation, (ij|kl)."

@@ -42,13 +42,13 @@ def starting_fock_matrix(system: Hamiltonian, beta: Scalar) -> jax.Array:
     settings = Settings(tol, 0.7, 8, _ITERATIONS_PER_STAGE, callback=None)
 
     def cool(fock: jax.Array, stage_beta: jax.Array) -> tuple[jax.Array, None]:
-        def update(fock: jax.Array) -> tuple[jax.Array, tuple[()]]:
+        def update(fock: jax.Array) -> tuple[jax.Array, dict[str, None]]:
             levels, orbitals = jnp.linalg.eigh(fock)
             mu = chemical_potential(fock, stage_beta, occupied)
             occupations = jax.nn.sigmoid(stage_beta * (mu - levels))
-            return fock_matrix(system, matmul(orbitals * occupations, orbitals.T)), ()
+            return fock_matrix(system, matmul(orbitals * occupations, orbitals.T)), {}
 
-        return iterate(update, fock, (), Log.start(settings, dtype), settings)[0], None
+        return iterate(update, fock, {}, Log.start(settings, dtype), settings)[0], None
 
     stages = jnp.minimum(beta, jnp.array(_COOLING) / repulsion)
     return lax.scan(cool, fock, stages.astype(dtype))[0]

@@ -1,14 +1,15 @@
 """What the molecular solvers return."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import jax
 
 from irjax.solve.convergence import Convergence
 
 
-class EnergyParts(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class EnergyParts:
     """The terms of the Galitskii-Migdal energy. D is the spin-summed density matrix."""
 
     constant: jax.Array
@@ -16,6 +17,9 @@ class EnergyParts(NamedTuple):
     hartree: jax.Array  # ½ Tr[Σ_H D]
     exchange: jax.Array  # ½ Tr[Σ_x D]
     dynamic: jax.Array  # T Σ_n Tr[Σ̃ G]
+
+    def _total(self) -> jax.Array:
+        return self.constant + self.one_body + self.hartree + self.exchange + self.dynamic
 
 
 @jax.tree_util.register_dataclass
@@ -28,7 +32,8 @@ class Result(Convergence):
         density_matrix: Summed over spin, so that its trace is the electron count.
         mu: The chemical potential.
         fock: h plus the Hartree and exchange terms.
-        g_iw: Ĝ of one spin as [frequency, i, j], on the positive sampling frequencies.
+        frequencies: The positive sampling frequencies ν.
+        g_iw: Ĝ of one spin on them, as [frequency, i, j].
         sigma_iw: The dynamic self-energy Σ̃, likewise.
         g_l: The IR coefficients of G as [l, i, j], to evaluate it anywhere.
         sigma_l: The IR coefficients of Σ̃.
@@ -39,6 +44,7 @@ class Result(Convergence):
     density_matrix: jax.Array
     mu: jax.Array
     fock: jax.Array
+    frequencies: jax.Array
     g_iw: jax.Array
     sigma_iw: jax.Array
     g_l: jax.Array

@@ -75,6 +75,9 @@ class Sampling(Frozen):
         power = beta_power - self._beta_power
         return freeze_contraction((matrix,), self._plan.folding, target, power)
 
+    def _remedy_for_bad_points(self) -> str:
+        return "Add points, use the default ones, or shorten the basis with basis[:n]."
+
     def _require_fit(self) -> None:
         plan = self._plan
         # A fit that loses half the digits deserves a warning, in either precision.
@@ -84,7 +87,7 @@ class Sampling(Frozen):
             f"These {len(plan.matrix)} sampling points have rank {plan.rank} for "
             f"{self.basis.size} basis functions, and condition number {plan.cond:.1e}"
         )
-        remedy = "Add points, use the default ones, or shorten the basis with basis[:n]."
+        remedy = self._remedy_for_bad_points()
         if plan.fit_factors is None:
             raise ValueError(f"{problem}, so they cannot determine a fit. {remedy}")
         warnings.warn(

@@ -2,7 +2,11 @@
 
 from typing import NamedTuple
 
+import jax
+
+from irjax.sampling.base import POINTS
 from irjax.sampling.basis_set import FiniteTempBasisSet
+from irjax.sampling.contraction import Contraction
 from irjax.sampling.matsubara import MatsubaraSampling
 from irjax.sampling.tau import TauSampling
 from irjax.sampling.transform import Transform
@@ -17,6 +21,11 @@ class HalfAxis(NamedTuple):
     fermion_to_wn: Transform
     boson_to_tau: Transform
     boson_to_wn: Transform
+    to_half_beta: Contraction
+
+    def at_half_beta(self, values: jax.Array) -> jax.Array:
+        """G(β/2) from a fermionic Ĝ."""
+        return self.to_half_beta(values, 0, self.wn.basis.beta, POINTS)[0]
 
 
 def half_axis(bases: FiniteTempBasisSet) -> HalfAxis:
@@ -35,4 +44,5 @@ def half_axis(bases: FiniteTempBasisSet) -> HalfAxis:
         Transform(tau, wn_f),
         Transform(wn_b, tau),
         Transform(tau, wn_b),
+        wn_f._to_one_time(0.5),
     )

@@ -58,9 +58,7 @@ class MatsubaraSampling(Sampling):
         self._set_plan(basis, plan)
         self._set(_points=points, positive_only=positive_only, _sum=None)
         if plan.fit_factors is not None:
-            orders, zero_minus = np.arange(basis.size), np.array([-0.0])
-            u = evaluation.u(expansion.u, orders, zero_minus, 1.0, zeta)
-            self._set(_sum=self._fit_then(u, None, -0.5))
+            self._set(_sum=self._to_one_time(-0.0))
 
     @property
     def sampling_points(self) -> Integers:
@@ -86,6 +84,20 @@ class MatsubaraSampling(Sampling):
         self._require_fit()
         assert self._sum is not None
         return self._sum(values, axis, self.basis.beta, POINTS).squeeze(axis)
+
+    def _to_one_time(self, t: float) -> Contraction:
+        """From Ĝ to G at τ = tβ."""
+        basis = self.basis
+        orders = np.arange(basis.size)
+        u = evaluation.u(basis._expansion.u, orders, np.array([t]), 1.0, basis._zeta)
+        return self._fit_then(u, None, -0.5)
+
+    def _remedy_for_bad_points(self) -> str:
+        if min(self._points) >= 0 and not self.positive_only:
+            return (
+                "Add the negative frequencies or, if G(τ) is real, set positive_only=True."
+            )
+        return super()._remedy_for_bad_points()
 
 
 def _checked_points(points: Any, zeta: int, positive_only: bool) -> Integers:

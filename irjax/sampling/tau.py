@@ -33,7 +33,7 @@ class TauSampling(Sampling):
     _static = (*Sampling._static, "_positive")
     _beta_power = -0.5
     _own_points: jax.Array | None
-    _positive: bool
+    _positive: bool  # whether all points are known to lie in [0, β]
 
     def __init__(
         self,
@@ -59,6 +59,7 @@ class TauSampling(Sampling):
         if not is_traced(tau):
             tau = np.asarray(tau, np.float64)
             require_distinct(tau)
+        self._set(_positive=not (is_traced(tau) or np.signbit(tau).any()))
         if is_traced(tau, basis.beta):
             matrix = basis.u(tau).T * basis.beta**0.5
             evaluation = Contraction((matrix,), None, None, None, self._beta_power)

@@ -10,14 +10,16 @@ from irjax._arrays import Scalar, is_traced, nan_unless, real_dtype
 from irjax._pytree import Frozen
 from irjax.sampling.base import POINTS, Sampling
 from irjax.sampling.contraction import Contraction
+from irjax.sampling.tau import TauSampling
 
 
 class Transform(Frozen):
     """`target.evaluate(source.fit(x))` as a single matrix, multiplied out in float64.
 
-    The samplings must share β, Λ and the basis size. Their statistics may differ,
-    because U_l(τ) is the same for both: a product of two fermionic functions goes
-    from fermionic times straight to bosonic frequencies.
+    The samplings must share β, Λ and the basis size. Their statistics may differ if
+    one of them is in τ, with no negative times, because on [0, β] U_l is the same for
+    both. So a product of two fermionic functions can go from fermionic times straight
+    to bosonic frequencies.
     """
 
     _leaves = ("_beta", "_fused", "_unfused")
@@ -27,6 +29,7 @@ class Transform(Frozen):
 
     def __init__(self, source: Sampling, target: Sampling) -> None:
         beta = _common_beta(source, target)
+        _require_compatible_statistics(source, target)
         source._require_fit()
         self._set(_beta=beta, _fused=None, _unfused=None)
         if source._plan is None or target._plan is None:
@@ -43,6 +46,18 @@ class Transform(Frozen):
         assert self._unfused is not None
         source, target = self._unfused
         return target.evaluate(source.fit(values, axis), axis)
+
+
+def _require_compatible_statistics(source: Sampling, target: Sampling) -> None:
+    times = [s for s in (source, target) if isinstance(s, TauSampling)]
+    if source.basis.statistics != target.basis.statistics and not (
+        times and all(sampling._positive for sampling in times)
+    ):
+        raise ValueError(
+            "The source and the target differ in statistics. That has a meaning only on "
+            "fixed times in [0, beta], where both share their functions. Build the two "
+            "samplings on the basis whose statistics the data has."
+        )
 
 
 def _common_beta(source: Sampling, target: Sampling) -> Scalar:

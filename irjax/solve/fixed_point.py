@@ -11,15 +11,21 @@ import jax.numpy as jnp
 from irjax._arrays import is_traced
 from irjax.solve.convergence import Convergence, explain_failure
 from irjax.solve.implicit import implicit_solution
-from irjax.solve.iteration import Log, Settings, iterate
+from irjax.solve.iteration import Callback, Log, Settings, iterate
 
 
 @jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class FixedPointResult(Convergence):
     """The fixed point `value`, with `converged`, `iterations` and `residuals`."""
 
     value: Any
+
+    def __repr__(self) -> str:
+        return (
+            f"FixedPointResult(converged={self.converged}, iterations={self.iterations}, "
+            f"value={self.value!r})"
+        )
 
 
 def fixed_point(
@@ -29,48 +35,59 @@ def fixed_point(
     tol: float | None = None,
     max_iterations: int = 200,
     mixing: float = 1.0,
-    history: int = 8,
-    callback: Callable[[int, float], None] | None = None,
+    mixing_depth: int = 8,
+    callback: Callback | None = None,
 ) -> FixedPointResult:
     """Solve x = f(x) by Anderson mixing.
 
     The solution is differentiated implicitly, in whatever `f` closes over.
 
     Args:
-        f: Maps a pytree of real or complex arrays to one of the same shapes.
+        f: Maps a pytree of real or complex arrays to one of the same shapes. It is
+            always traced, so it must use jax.numpy.
         x0: The starting point.
         tol: Stop when no real or imaginary part of f(x) - x exceeds this. It is
             absolute; the default is 1e-10, or 1e-5 in single precision.
         max_iterations: The most evaluations of `f`.
         mixing: The fraction of f(x) - x added in each step. Lower it for stiff maps.
-        history: How many earlier steps are mixed in; 0 gives linear mixing.
-        callback: Called on the host with (iteration, residual) as the loop runs.
+        mixing_depth: How many earlier steps are mixed in; 0 gives linear mixing.
+        callback: Called on the host as each iteration ends, with one object that has
+            the attributes `iteration` and `residual`.
     """
     x0 = _matching_start(f, x0)
     dtype = jnp.finfo(jnp.result_type(*jax.tree.leaves(x0))).dtype
     if tol is None:
         tol = 1e-10 if dtype == jnp.float64 else 1e-5
-    settings = Settings.checked(tol, mixing, history, max_iterations, callback)
+    settings = Settings.checked(tol, mixing, mixing_depth, max_iterations, callback)
+
+    def step(x: Any) -> Any:
+        return jax.tree.map(lambda old, new: jnp.asarray(new, old.dtype), x, f(x))
 
     def solve(x: Any) -> tuple[Any, Convergence]:
         log = Log.start(settings, dtype)
-        x, _, log = iterate(lambda x: (f(x), ()), x, (), log, settings)
+        x, _, log = iterate(lambda x: (step(x), {}), x, {}, log, settings)
         return x, Convergence(log.residual <= settings.tol, *log)
 
-    value, report = implicit_solution(f, x0, solve, max_iterations)
+    value, report = implicit_solution(step, x0, solve, settings)
     if not is_traced(report) and not report.converged:
         warnings.warn(explain_failure(report), RuntimeWarning, stacklevel=2)
     return FixedPointResult(report.converged, report.iterations, report.residuals, value)
 
 
 def _matching_start(f: Callable[[Any], Any], x0: Any) -> Any:
-    """x0 in the dtypes that f returns, so that a real guess may start a complex map."""
+    """x0 in dtypes that can hold what f returns: a real guess may start a complex map."""
     x0 = jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x, 1.0)), x0)
-    image = jax.eval_shape(f, x0)
-    given, returned = (jax.tree.map(jnp.shape, tree) for tree in (x0, image))
-    if given != returned or not sum(x.size for x in jax.tree.leaves(x0)):
-        raise ValueError(
-            f"f must return arrays like those it takes, and there must be some, but "
-            f"it maps shapes {given} to {returned}. Make x0 match what f returns."
-        )
-    return jax.tree.map(lambda x, y: x.astype(jnp.result_type(x, y.dtype)), x0, image)
+    if not sum(x.size for x in jax.tree.leaves(x0)):
+        raise ValueError("x0 is empty. Give a starting value for each unknown.")
+    while True:
+        image = jax.eval_shape(f, x0)
+        given, returned = (jax.tree.map(jnp.shape, tree) for tree in (x0, image))
+        if given != returned:
+            raise ValueError(
+                f"f must return arrays like those it takes, but it maps shapes {given} "
+                f"to {returned}. Make x0 match what f returns."
+            )
+        wider = jax.tree.map(lambda x, y: x.astype(jnp.result_type(x, y.dtype)), x0, image)
+        if all(jax.tree.leaves(jax.tree.map(lambda x, y: x.dtype == y.dtype, x0, wider))):
+            return wider
+        x0 = wider

@@ -13,8 +13,9 @@ import jax.numpy as jnp
 from jax import lax
 from jax.scipy.sparse.linalg import gmres
 
-from irjax._arrays import nan_unless
+from irjax._arrays import differentiable_if
 from irjax.solve.convergence import Convergence
+from irjax.solve.iteration import Settings
 from irjax.solve.real_vector import to_real_vector
 
 KRYLOV_VECTORS = 50
@@ -26,7 +27,7 @@ def implicit_solution(
     f: Callable[[Any], Any],
     x0: Any,
     solve: Callable[[Any], tuple[Any, Convergence]],
-    max_iterations: int,
+    settings: Settings,
 ) -> tuple[Any, Convergence]:
     """The solution of x = f(x) that `solve(x0)` finds, with its report.
 
@@ -45,38 +46,30 @@ def implicit_solution(
 
     def solve_tangent(operator: _Operator, b: jax.Array) -> jax.Array:
         # Bare GMRES cannot be transposed; as a linear solve, it need not be.
-        krylov = partial(_checked_gmres, restarts=2 + max_iterations // KRYLOV_VECTORS)
+        krylov = partial(_checked_gmres, settings=settings)
         return jnp.asarray(lax.custom_linear_solve(operator, b, krylov, krylov))
 
     x, aux = lax.custom_root(residual, start, solve_vector, solve_tangent, has_aux=True)
     counts, residuals = lax.stop_gradient(aux)
     report = Convergence(counts[0] > 0, counts[1].astype(int), residuals)
-    return rebuild(_differentiable_if(report.converged, x)), report
+    return rebuild(differentiable_if(report.converged, x)), report
 
 
-def _checked_gmres(operator: _Operator, b: jax.Array, restarts: int) -> jax.Array:
+def _checked_gmres(operator: _Operator, b: jax.Array, settings: Settings) -> jax.Array:
     eps = float(jnp.finfo(b.dtype).eps)
+    rtol = jnp.clip(settings.tol / 10, 8 * eps, 1e-6).astype(b.dtype)
     # JAX's GMRES takes tiny vectors for zero, and reports success whatever happens.
     size = jnp.abs(b).max()
     unit = b / jnp.where(size > 0, size, 1)
     x, _ = gmres(
         operator,
         unit,
-        tol=eps ** (2 / 3),
+        tol=rtol,
         restart=KRYLOV_VECTORS,
-        maxiter=restarts,
+        maxiter=2 + settings.max_iterations // KRYLOV_VECTORS,
         solve_method="incremental",
     )
     error = jnp.linalg.norm(operator(x) - unit)
-    return jnp.where(error <= eps**0.5 * jnp.linalg.norm(unit), size * x, jnp.nan)
-
-
-@jax.custom_jvp
-def _differentiable_if(converged: jax.Array, x: jax.Array) -> jax.Array:
-    return x
-
-
-@_differentiable_if.defjvp
-def _differentiable_if_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
-    converged, x = primals
-    return _differentiable_if(converged, x), nan_unless(converged, tangents[1])
+    # Rounding in the operator may keep the true residual somewhat above the aim.
+    solved = error <= jnp.maximum(eps**0.5, 10 * rtol) * jnp.linalg.norm(unit)
+    return jnp.where(solved, size * x, jnp.nan)

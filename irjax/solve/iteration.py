@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import jax
@@ -13,6 +14,8 @@ from irjax._checks import positive_scalar, whole_number
 from irjax.solve.anderson import Anderson
 from irjax.solve.real_vector import to_real_vector
 
+Callback = Callable[[SimpleNamespace], object]
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
@@ -21,24 +24,24 @@ class Settings:
 
     tol: Scalar
     mixing: Scalar
-    history: int = field(metadata={"static": True})
+    mixing_depth: int = field(metadata={"static": True})
     max_iterations: int = field(metadata={"static": True})
-    callback: Callable[..., None] | None = field(metadata={"static": True})
+    callback: Callback | None = field(metadata={"static": True})
 
     @staticmethod
     def checked(
         tol: Scalar,
         mixing: Scalar,
-        history: int,
+        mixing_depth: int,
         max_iterations: int,
-        callback: Callable[..., None] | None,
+        callback: Callback | None,
     ) -> "Settings":
         if not (callback is None or callable(callback)):
             raise TypeError(f"callback must be a function or None, got {callback!r}.")
         return Settings(
             positive_scalar(tol, "tol"),
             positive_scalar(mixing, "mixing"),
-            whole_number(history, "history", minimum=0),
+            whole_number(mixing_depth, "mixing_depth", minimum=0),
             whole_number(max_iterations, "max_iterations"),
             callback,
         )
@@ -72,15 +75,16 @@ def iterate(
 ) -> tuple[Any, Any, Log]:
     """Iterate until max|f(x) - x| ≤ tol, the budget is spent, or f(x) is not finite.
 
-    f returns (f(x), aux), where aux is a tuple of numbers like `aux0`. The first of
-    them, if any, is passed on to the callback. The result is the last x at which f
-    was evaluated, its aux, and the log.
+    f returns (f(x), aux), where aux is a dict shaped like `aux0`. The callback sees its
+    entries, except those that start with an underscore. The result is the last x at
+    which f was evaluated, its aux, and the log.
     """
     start, rebuild = to_real_vector(x0)
 
-    def report(iteration: Any, residual: Any, extra: Any) -> None:
+    def report(iteration: Any, shown: dict[str, Any]) -> None:
         assert settings.callback is not None
-        settings.callback(int(iteration), float(residual), *map(float, extra))
+        numbers = {name: float(value) for name, value in shown.items()}
+        settings.callback(SimpleNamespace(iteration=int(iteration), **numbers))
 
     def unfinished(state: Any) -> jax.Array:
         *_, log, residual = state
@@ -94,11 +98,12 @@ def iterate(
         residual = jnp.where(finite, jnp.abs(difference).max(), jnp.nan)
         log = Log(log.iterations + 1, log.residuals.at[log.iterations].set(residual))
         if settings.callback is not None:
-            jax.debug.callback(report, log.iterations, residual, aux[:1])
+            shown = {name: value for name, value in aux.items() if name[0] != "_"}
+            jax.debug.callback(report, log.iterations, {"residual": residual, **shown})
         proposal, anderson = anderson.mix(x, difference, settings.mixing)
         return x, proposal, aux, anderson, log, residual
 
-    anderson = Anderson.start(start, settings.history)
+    anderson = Anderson.start(start, settings.mixing_depth)
     state = start, start, aux0, anderson, log, jnp.array(jnp.inf, start.dtype)
     x, _, aux, _, log, _ = lax.while_loop(unfinished, advance, state)
     return rebuild(x), aux, log

@@ -103,7 +103,7 @@ def test_out_of_range_is_an_error_or_nan(basis):
 
 @pytest.mark.parametrize(("statistics", "n"), [("F", 2), ("F", 1.5), ("B", [0, 3])])
 def test_wrong_parity_explains_reduced_frequencies(bases, statistics, n):
-    with pytest.raises(ValueError, match=r"wrong parity.*iπn/β"):
+    with pytest.raises(ValueError, match=r"(wrong parity|not an integer).*iπn/β"):
         bases[statistics].uhat(n)
     assert np.isnan(jax.jit(bases[statistics].uhat)(jnp.array(n))).any()
 

@@ -51,12 +51,33 @@ def test_narrow_peak_is_resolved_under_jit(basis):
     assert jax.jit(peak)(1e-7) == pytest.approx(float(basis.v[2](0.3)), abs=1e-5)
 
 
+@pytest.mark.parametrize("width", [1e-3, 1e-6, 1e-8])
+def test_named_peak_is_not_missed(basis, width):
+    def gaussian(w):
+        return jnp.exp(-(((w - 0.33) / width) ** 2)) / width / np.sqrt(np.pi)
+
+    overlap = basis.v[0].overlap(gaussian, points=[0.33])
+    assert overlap == pytest.approx(float(basis.v[0](0.33)), rel=1e-5)
+
+
+def test_unnamed_jump_has_the_right_value_and_no_derivative(basis):
+    def integral(edge):
+        return basis.v.deriv()[1].overlap(lambda w: 1.0 * (w < edge))
+
+    edges = np.r_[np.linspace(-0.9, 0.9, 40), 0.5 + 1e-5]
+    expected = basis.v[1](edges) - basis.v[1](-1.0)
+    assert_close(jax.jit(jax.vmap(integral))(edges), expected, 1e-10)
+    assert np.isnan(jax.grad(lambda a: basis.v[0].overlap(lambda w: a * (w < a)))(0.7))
+
+
 def test_failure_is_an_error_or_nan(basis):
     def divergent(a):
         return basis.v.overlap(lambda w: 1 / jnp.abs(w - a))
 
-    with pytest.raises(ValueError, match=r"did not converge.*points"):
+    with pytest.raises(ValueError, match=r"did not converge.*near x = 0.3.*points"):
         divergent(0.3)
+    with pytest.raises(ValueError, match="f is not finite near"):
+        basis.v.overlap(jnp.sqrt)
     assert np.isnan(jax.jit(divergent)(0.3)).all()
 
 

@@ -26,7 +26,7 @@ def test_table_and_status_when_not_converged(capsys):
     out, err = capsys.readouterr()
     assert "GF2 NOT CONVERGED after 2 iterations" in out
     assert "total energy" in out
-    assert "Raise max_iterations" in err
+    assert "Raise --max-iterations" in err
 
 
 @pytest.mark.parametrize(

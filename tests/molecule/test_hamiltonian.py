@@ -29,6 +29,12 @@ def test_bad_integrals_are_refused(h2):
             dataclasses.replace(h2, **change)
 
 
+def test_traced_integrals_without_the_symmetries_become_nan(h2):
+    build = jax.jit(lambda v: dataclasses.replace(h2, v=v).v)
+    assert np.array_equal(build(h2.v), h2.v)
+    assert np.isnan(build(h2.v.transpose(0, 2, 1, 3))).all()
+
+
 def test_choose_bases_names_its_limits(h2):
     with pytest.raises(ValueError, match="Use beta below"):
         h2.choose_bases(1e12)

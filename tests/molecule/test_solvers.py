@@ -35,7 +35,9 @@ def test_h10_and_its_density_matrix(h10, method):
     assert result.converged
     # The tabulated STO-6G coefficients differ between programs in the seventh digit.
     assert result.energy == pytest.approx(H10[method][0], abs=3e-7)
-    assert result.energy == pytest.approx(float(sum(result.energy_parts)), abs=1e-13)
+    assert result.energy == pytest.approx(
+        float(sum(vars(result.energy_parts).values())), abs=1e-13
+    )
     assert np.trace(result.density_matrix) == pytest.approx(10, abs=1e-8)
     gradient = jax.grad(lambda system: solver(system, bases).energy)(h10)
     assert np.abs(gradient.h - result.density_matrix).max() < 1e-8
@@ -69,6 +71,7 @@ def test_fractional_occupations_match_the_plain_equations(h4, method):
     inverse = (101j * np.pi / 5 + result.mu) * np.eye(4) - result.fock - sigma
     assert_close(inverse @ g, np.eye(4), 1e-10)
     wn = irjax.MatsubaraSampling(bases.basis_f, positive_only=True)
+    assert_close(result.frequencies, wn.frequencies, 1e-15)
     assert_close(wn.evaluate(result.g_l), result.g_iw, 1e-12)
     assert_close(wn.evaluate(result.sigma_l), result.sigma_iw, 1e-12)
 
@@ -84,7 +87,11 @@ def test_first_step_gives_the_hartree_fock_and_mp2_energies_of_water():
     hartree_fock, mp2 = -74.96306312972918, -0.03556683627066308  # from PySCF
     system, energies = molecule.read_fcidump(EXAMPLE), []
     bases = system.choose_bases(1000.0)
-    options = {"mixing": 1.0, "history": 0, "callback": lambda *row: energies.append(row[2])}
+    options = {
+        "mixing": 1.0,
+        "mixing_depth": 0,
+        "callback": lambda step: energies.append(step.energy),
+    }
     with pytest.warns(RuntimeWarning):
         start = molecule.gf2(system, bases, max_iterations=1, **options)
     with pytest.warns(RuntimeWarning):
@@ -117,9 +124,10 @@ def test_too_few_iterations_give_no_gradient(h4):
 
 
 @pytest.mark.parametrize("beta", [10.0, 300.0])
-def test_too_small_a_window_is_not_a_solution(h4, beta):
+@pytest.mark.parametrize("tol", [1e-9, 1e-4])
+def test_too_small_a_window_is_not_a_solution(h4, beta, tol):
     with pytest.warns(RuntimeWarning, match="wmax does not cover"):
-        assert not molecule.gf2(h4, irjax.FiniteTempBasisSet(beta, 0.8)).converged
+        assert not molecule.gf2(h4, irjax.FiniteTempBasisSet(beta, 0.8), tol=tol).converged
 
 
 def test_single_precision(h4):

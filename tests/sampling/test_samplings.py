@@ -131,6 +131,7 @@ def test_badly_placed_points_warn(basis):
         (lambda b: MatsubaraSampling(b, [[1, 3]]), "flat list"),
         (lambda b: MatsubaraSampling(b, [1, 2]), "wrong parity"),
         (lambda b: MatsubaraSampling(b, [-1, 1], positive_only=True), "n >= 0"),
+        (lambda b: MatsubaraSampling(b, [1, 3]).fit([1, 1]), "set positive_only=True"),
         (lambda b: TauSampling(b).fit(np.ones((3, 10))), "length 3.*axis=1"),
         (lambda b: TauSampling(b).evaluate(np.ones(9)), "10 basis functions"),
         (lambda b: TauSampling(b).fit(np.ones(10), axis=1), "no axis 1"),

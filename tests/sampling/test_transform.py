@@ -48,14 +48,24 @@ def test_single_precision(lambda_):
     assert np.abs(g_tau - exact).max() < 2e-6 * max(10, lambda_**0.5)
 
 
-@pytest.mark.parametrize(("first", "second"), itertools.product(KINDS, KINDS[::2]))
+@pytest.mark.parametrize(("first", "second"), list(itertools.product(KINDS, KINDS[::2])))
 def test_equals_fit_then_evaluate(first, second):
-    bases = both_bases(10.0, 1.0, 1e-5)
-    order = 1 if len(first + second) % 2 else -1
-    source, target = map(make_sampling, (first, second), bases[::order])
+    basis = both_bases(10.0, 1.0, 1e-5)[len(first + second) % 2]
+    source, target = make_sampling(first, basis), make_sampling(second, basis)
     g_l = coefficients(source, np.random.default_rng(0), 2)
     values = Transform(source, target)((dense_matrix(source) @ g_l).T, axis=1)
     assert_close(values.T, dense_matrix(target) @ g_l, 1e-12)
+
+
+def test_statistics_may_change_only_on_positive_times():
+    fermionic, bosonic = both_bases(10.0, 1.0, 1e-5)
+    wn = MatsubaraSampling(bosonic)
+    for kind in ("tau", "own tau"):
+        tau = make_sampling(kind, fermionic)
+        assert_close(Transform(tau, wn)(np.ones(len(tau.tau))), 10.0 * (wn.wn == 0), 1e-4)
+    for kind in ("centred tau", "wn"):
+        with pytest.raises(ValueError, match="differ in statistics"):
+            Transform(make_sampling(kind, fermionic), wn)
 
 
 def test_mismatched_samplings_are_refused():

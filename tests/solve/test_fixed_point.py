@@ -18,17 +18,19 @@ DOTTIE = 0.7390851332151607  # the solution of x = cos x
 
 def test_result_and_history():
     seen = []
-    result = fixed_point(jnp.cos, 0, tol=1e-14, callback=lambda *row: seen.append(row))
+    result = fixed_point(jnp.cos, 0, tol=1e-14, callback=seen.append)
     count = int(result.iterations)
     assert result.converged
     assert result.value == pytest.approx(DOTTIE, abs=1e-14)
     assert result.residual == result.residuals[count - 1] <= 1e-14
     assert np.isnan(result.residuals[count:]).all()
-    assert seen == list(enumerate(result.residuals[:count].tolist(), start=1))
+    assert [(step.iteration, step.residual) for step in seen] == list(
+        enumerate(result.residuals[:count].tolist(), start=1)
+    )
 
 
 def test_anderson_beats_linear_mixing():
-    linear = fixed_point(jnp.cos, 0.0, history=0)
+    linear = fixed_point(jnp.cos, 0.0, mixing_depth=0)
     assert linear.converged
     assert fixed_point(jnp.cos, 0.0).iterations < linear.iterations / 3
 
@@ -52,6 +54,12 @@ def test_bethe_lattice_from_a_real_start():
     z = 1j * np.array([0.05, 1.0, 30.0])
     result = fixed_point(lambda g: 1 / (z - g), np.zeros(3), mixing=0.3)
     assert_close(result.value, (z - 1j * np.sqrt(4 - z * z)) / 2, 1e-9)
+
+
+def test_real_and_complex_parts_are_not_confused():
+    assert fixed_point(lambda z: jnp.cos(z.real), 0j).value == pytest.approx(DOTTIE)
+    value = fixed_point(lambda z: (0.5j + 0.1 * z[1], 0.3 * z[0]), (0.0, 0.0)).value
+    assert_close(value, [0.5j / 0.97, 0.15j / 0.97], 1e-9)
 
 
 def test_passes_a_minimum_of_the_residual_that_is_no_solution():
@@ -148,7 +156,7 @@ def test_lowers_for_accelerators():
         ({"tol": 0}, "tol must be positive"),
         ({"mixing": -1}, "mixing must be positive"),
         ({"max_iterations": 0}, "max_iterations must be at least 1"),
-        ({"history": -1}, "history must be at least 0"),
+        ({"mixing_depth": -1}, "mixing_depth must be at least 0"),
     ],
 )
 def test_bad_options(options, message):

@@ -1,0 +1,69 @@
+"""The condition that fixes μ, as a shift from the chemical potential of the static levels.
+
+These approximations conserve particles. So in a gap, every μ gives the right count
+once the loop has converged, and none does before. Adjusting μ to the count at each
+iteration would chase that transient error and leave μ undetermined, and with it the
+derivatives. Instead the loop converges at a fixed shift, at first zero. Only if thermal
+excitations then spoil the count is the shift changed, and the loop run again.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from irjax._arrays import Scalar
+from irjax.molecule.dyson import Green
+from irjax.molecule.hamiltonian import Hamiltonian
+from irjax.sampling.half_axis import HalfAxis
+
+
+class Count(NamedTuple):
+    excess: jax.Array  # electrons beyond the wanted number
+    carriers: jax.Array  # about how many electrons and holes are thermally excited
+
+
+def count_electrons(system: Hamiltonian, mesh: HalfAxis, g: Green) -> Count:
+    # A level at ε adds e^{-β|ε|} to the carriers but e^{-β|ε|/2} to G(β/2), which
+    # therefore stands out from rounding errors far deeper into a gap.
+    carriers = mesh.at_half_beta(jnp.trace(g.iw, axis1=1, axis2=2)) ** 2
+    return Count(2 * jnp.trace(g.rho) - system.n_electrons, carriers)
+
+
+class CountCondition(NamedTuple):
+    beta: Scalar
+    tol: Scalar  # of the loop
+    accuracy: float  # of the basis
+
+    @property
+    def resolution(self) -> Scalar:
+        return 10 * (self.tol + self.accuracy)
+
+    def is_gapped(self, count: Count) -> jax.Array:
+        """Whether the carriers are too few, beside the errors of the count, to place μ."""
+        return count.carriers < self.resolution + 300 * self.accuracy
+
+    def is_met(self, count: Count) -> jax.Array:
+        # In a gap, what is left of the excess is the error of the basis.
+        allowance = jnp.where(self.is_gapped(count), 1000 * self.accuracy + 1e-7, 0)
+        return jnp.abs(count.excess) <= self.resolution + allowance
+
+    def responds(self, count: Count) -> jax.Array:
+        """Whether a shift can mend the count. In a gap, it can move only whole electrons."""
+        return ~self.is_gapped(count) | (jnp.abs(count.excess) > 0.5)
+
+    def slope(self, count: Count) -> jax.Array:
+        """A rough dN/dμ."""
+        return 2 * self.beta * count.carriers / (1 + 4 * count.carriers**0.5)
+
+    def next_shift(self, shift: jax.Array, count: Count) -> jax.Array:
+        """A map whose fixed point is the right shift, for implicit derivatives.
+
+        It holds excess / carriers fixed. The excess alone would make what the tolerance
+        leaves of it look like a force on μ, wherever the carriers are nearly as few.
+        """
+        gapped = self.is_gapped(count)
+        carriers = jnp.where(gapped, 1, count.carriers)
+        scale = lax.stop_gradient(carriers / (1 + self.beta * carriers))
+        return jnp.where(gapped, 0, shift - scale * count.excess / carriers)
