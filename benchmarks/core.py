@@ -94,6 +94,24 @@ def latency(ours: dict[str, Any], peer: dict[str, Any]) -> None:
     print_table("Compilation, and one complex vector", header, rows)
 
 
+def placement(tau: Any, wn: Any, peer_fused: Any) -> None:
+    """What it costs to start from the host, and to stay inside a compiled loop."""
+    fused, steps = irjax.Transform(wn, tau), 500
+    data = random_data((len(wn.wn), 4096), "complex")
+    slow, fast = race([partial(peer_fused, data), partial(fused, data)])
+
+    @jax.jit
+    def loop(tau: Any, x: jax.Array) -> jax.Array:
+        return jax.lax.fori_loop(0, steps, lambda _, x: tau.fit(tau.evaluate(x)), x)
+
+    (looped,) = race([partial(loop, tau, jnp.ones(tau.basis.size, complex))])
+    rows = [
+        ["Fused iν → τ from a NumPy array", f"{slow / fast:.1f}× ({fast * 1e3:.1f} ms)"],
+        ["One complex vector inside jit", f"{looped / (2 * steps) * 1e6:.0f} µs"],
+    ]
+    print_table("Where the data is", ["Case", "irjax"], rows)
+
+
 def share_of_peak(tau: Any, wn: Any) -> None:
     n, columns, size = 2048, 4096, tau.basis.size
     square = jnp.array(random_data((n, n), "real"))
@@ -156,6 +174,7 @@ def main() -> None:
     peer = calls(peer_tau, peer_wn, lambda g: peer_tau.evaluate(peer_wn.fit(g)))
     throughput(ours, peer)
     latency(ours, peer)
+    placement(tau, wn, peer["iν → τ, fused"][0])
     share_of_peak(tau, wn)
     accuracy((peer_tau, peer_wn))
 

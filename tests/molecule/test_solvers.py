@@ -8,6 +8,7 @@ import irjax
 from irjax import molecule
 from irjax.cli.molecule import EXAMPLE
 from irjax.molecule import limits
+from irjax.molecule.hartree_fock import starting_fock_matrix
 from tests.support.molecules import hydrogen_chain, plain_solver
 from tests.support.paths import outside_file
 from tests.support.transformations import assert_close
@@ -33,8 +34,9 @@ def test_h10_and_its_density_matrix(h10, method):
     solver, bases = getattr(molecule, method), h10.choose_bases(1000.0)
     result = solver(h10, bases)
     assert result.converged
-    # The tabulated STO-6G coefficients differ between programs in the seventh digit.
-    assert result.energy == pytest.approx(H10[method][0], abs=3e-7)
+    assert result.energy == pytest.approx(H10[method][0], abs=1e-8)
+    homo = np.linalg.eigh(starting_fock_matrix(h10, 1000.0))[1][:, 4]
+    assert homo @ result.density_matrix @ homo == pytest.approx(H10[method][1], abs=1e-7)
     assert result.energy == pytest.approx(
         float(sum(vars(result.energy_parts).values())), abs=1e-13
     )
