@@ -18,6 +18,9 @@ from irjax.molecule.dyson import Green
 from irjax.molecule.hamiltonian import Hamiltonian
 from irjax.sampling.half_axis import HalfAxis
 
+# With fewer carriers, even the rounding errors of a fine basis would steer μ.
+_FEW = 1e-8
+
 
 class Count(NamedTuple):
     excess: jax.Array  # electrons beyond the wanted number
@@ -42,11 +45,11 @@ class CountCondition(NamedTuple):
 
     def is_gapped(self, count: Count) -> jax.Array:
         """Whether the carriers are too few, beside the errors of the count, to place μ."""
-        return count.carriers < self.resolution + 300 * self.accuracy
+        return count.carriers < jnp.maximum(self.resolution + 300 * self.accuracy, _FEW)
 
     def is_met(self, count: Count) -> jax.Array:
         # In a gap, what is left of the excess is the error of the basis.
-        allowance = jnp.where(self.is_gapped(count), 1000 * self.accuracy + 1e-7, 0)
+        allowance = jnp.where(self.is_gapped(count), 1000 * self.accuracy + 10 * _FEW, 0)
         return jnp.abs(count.excess) <= self.resolution + allowance
 
     def responds(self, count: Count) -> jax.Array:

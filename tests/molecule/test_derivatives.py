@@ -43,7 +43,7 @@ def test_under_transformations_in_a_gap_and_at_high_temperature(solver):
         assert_close(hessian(x), central_difference(gradient, x, 2e-3), 1e-6)
 
     # Where the thermal carriers fade into the tolerance, μ has no spurious slope in ln β.
-    for beta in np.linspace(45, 90, 16):
+    for beta in np.linspace(33, 78, 16):
         assert abs(jacobian(jnp.array([0.02, 1.0, np.log(beta)]))[1, 2]) < 0.01
 
 
