@@ -45,7 +45,7 @@ def test_single_precision(lambda_):
         pole_iw(basis, wn.wn, omega)
     )
     assert np.abs(g_tau - truncated).max() < 2e-6
-    assert np.abs(g_tau - exact).max() < 2e-6 * max(10, lambda_**0.5)
+    assert np.abs(g_tau - exact).max() < 1e-5
 
 
 @pytest.mark.parametrize(("first", "second"), list(itertools.product(KINDS, KINDS[::2])))
