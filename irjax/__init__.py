@@ -8,8 +8,8 @@ if TYPE_CHECKING:
     from irjax.basis.finite_temp import FiniteTempBasis, finite_temp_bases
     from irjax.basis.kernel import LogisticKernel
     from irjax.basis.sve import SVEResult, compute_sve
+    from irjax.linalg.least_squares import lstsq
     from irjax.sampling.basis_set import FiniteTempBasisSet
-    from irjax.sampling.least_squares import lstsq
     from irjax.sampling.matsubara import MatsubaraSampling
     from irjax.sampling.tau import TauSampling
     from irjax.sampling.transform import Transform
@@ -46,7 +46,7 @@ _HOMES = {
     "compute_sve": "basis.sve",
     "finite_temp_bases": "basis.finite_temp",
     "fixed_point": "solve.fixed_point",
-    "lstsq": "sampling.least_squares",
+    "lstsq": "linalg.least_squares",
 }
 
 

@@ -7,7 +7,7 @@ import pytest
 import irjax
 from tests.support.paths import ROOT
 
-LAYERS = ["offline", "formats", "basis", "sampling", "solve", "molecule", "cli"]
+LAYERS = ["offline", "formats", "linalg", "basis", "sampling", "solve", "molecule", "cli"]
 
 
 def run(code):

@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 
 from irjax._arrays import einsum
+from irjax.linalg.inverse import inverse
 from irjax.molecule.chemical_potential import chemical_potential
 from irjax.molecule.hamiltonian import Hamiltonian
 from irjax.molecule.hartree_fock import exchange, hartree
 from irjax.molecule.result import EnergyParts
 from irjax.sampling.half_axis import HalfAxis
-from irjax.solve.inverse import inverse
 
 
 class SelfEnergy(NamedTuple):

@@ -7,13 +7,13 @@ import jax.numpy as jnp
 from jax import lax
 
 from irjax._arrays import einsum, matmul
+from irjax.linalg.inverse import inverse
 from irjax.molecule.hamiltonian import Hamiltonian
 from irjax.molecule.pairs import Pairs
 from irjax.molecule.result import Result
 from irjax.molecule.self_consistency import Approximation, solve
 from irjax.sampling.basis_set import FiniteTempBasisSet
 from irjax.sampling.half_axis import HalfAxis
-from irjax.solve.inverse import inverse
 from irjax.solve.iteration import Callback
 
 

@@ -10,9 +10,9 @@ import numpy as np
 from irjax._arrays import Scalar, as_inexact, real_dtype
 from irjax._pytree import Frozen
 from irjax.basis.finite_temp import FiniteTempBasis
-from irjax.sampling.contraction import Contraction, checked_axis, freeze_contraction
-from irjax.sampling.folding import Alternating, Folding
-from irjax.sampling.least_squares import lstsq
+from irjax.linalg.contraction import Contraction, checked_axis, freeze_contraction
+from irjax.linalg.folding import Alternating, Folding
+from irjax.linalg.least_squares import lstsq
 from irjax.sampling.plan import Plan
 
 POINTS = "sampling points"

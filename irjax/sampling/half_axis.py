@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import jax
 
+from irjax.linalg.contraction import Contraction
 from irjax.sampling.base import POINTS
 from irjax.sampling.basis_set import FiniteTempBasisSet
-from irjax.sampling.contraction import Contraction
 from irjax.sampling.matsubara import MatsubaraSampling
 from irjax.sampling.tau import TauSampling
 from irjax.sampling.transform import Transform

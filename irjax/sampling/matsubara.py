@@ -9,6 +9,7 @@ import numpy as np
 from irjax._arrays import is_traced
 from irjax.basis.domain import reduced_frequencies
 from irjax.basis.finite_temp import FiniteTempBasis
+from irjax.linalg.contraction import Contraction
 from irjax.offline import evaluation
 from irjax.offline.points import Integers
 from irjax.sampling.base import (
@@ -18,7 +19,6 @@ from irjax.sampling.base import (
     require_distinct,
     require_point_list,
 )
-from irjax.sampling.contraction import Contraction
 from irjax.sampling.plan import matsubara_plan
 
 

@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from irjax.offline import evaluation, points
-from irjax.offline.expansion import Expansion
-from irjax.sampling.folding import (
+from irjax.linalg.folding import (
     Folding,
     MirroredFrequencies,
     MirroredTimes,
     PositiveFrequencies,
 )
+from irjax.offline import evaluation, points
+from irjax.offline.expansion import Expansion
 
 # A pseudo-inverse loses cond roundings in the fitted function; its factors lose none.
 _MAX_COND_OF_ONE_MATRIX = 10.0

@@ -8,6 +8,8 @@ import numpy as np
 
 from irjax._arrays import as_inexact, freeze, is_traced
 from irjax.basis.finite_temp import FiniteTempBasis
+from irjax.linalg.contraction import Contraction, checked_axis
+from irjax.linalg.folding import MirroredTimes
 from irjax.sampling.base import (
     POINTS,
     Sampling,
@@ -15,8 +17,6 @@ from irjax.sampling.base import (
     require_distinct,
     require_point_list,
 )
-from irjax.sampling.contraction import Contraction, checked_axis
-from irjax.sampling.folding import MirroredTimes
 from irjax.sampling.plan import default_tau_plan, tau_plan
 
 

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 
 from irjax._arrays import Scalar, is_traced, nan_unless, real_dtype
 from irjax._pytree import Frozen
+from irjax.linalg.contraction import Contraction
 from irjax.sampling.base import POINTS, Sampling
-from irjax.sampling.contraction import Contraction
 from irjax.sampling.tau import TauSampling
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 
 from irjax._arrays import Scalar, as_inexact, einsum, freeze
-from irjax.sampling.folding import Folding, PositiveFrequencies, complex_from
+from irjax.linalg.folding import Folding, PositiveFrequencies, complex_from
 
 
 @jax.tree_util.register_dataclass

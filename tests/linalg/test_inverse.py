@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from irjax.solve.inverse import inverse
+from irjax.linalg.inverse import inverse
 from tests.support.transformations import assert_close, check_transformations, random_complex
 
 

@@ -1,0 +1,1 @@
+"""Linear algebra that knows no basis: the one contraction, least squares, inverses."""
