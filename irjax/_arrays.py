@@ -1,5 +1,6 @@
 """Working precision, and the passage of arrays between host and device."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, TypeVar
 
@@ -24,6 +25,11 @@ def is_single_precision() -> bool:
     return real_dtype() == np.float32
 
 
+def rounding_of(values: Any) -> float:
+    """The relative rounding error of these values, once JAX holds them."""
+    return float(jnp.finfo(jnp.result_type(values, 1.0)).eps)
+
+
 def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
@@ -39,6 +45,13 @@ def freeze(tree: Tree) -> Tree:
     with jax.ensure_compile_time_eval():
         frozen: Tree = jax.device_put(jax.tree.map(rounded, tree))
     return frozen
+
+
+def scaled(values: Any, factor: Scalar) -> jax.Array:
+    """Host values times a factor that may be traced, rounded once if it is not."""
+    if is_traced(factor):
+        return jnp.asarray(values * factor)
+    return jnp.asarray(freeze(values * float(factor)))
 
 
 def as_array(values: Any, name: str) -> Any:
@@ -64,9 +77,22 @@ def as_inexact(values: Any, name: str) -> Any:
     return array
 
 
+def as_working(values: Any, name: str) -> jax.Array:
+    """A real or complex JAX array of the working precision."""
+    values = as_inexact(values, name)
+    return jnp.asarray(values, jnp.result_type(values, real_dtype()))
+
+
 def nan_unless(valid: Any, values: Any) -> Any:
     """NaN in the value *and* its derivatives wherever `valid` is false."""
     return values * jnp.where(valid, 1.0, jnp.nan).astype(values.real.dtype)
+
+
+def required(valid: Any, problem: Callable[[], str]) -> Any:
+    """`valid`, for `nan_unless`; but where it is known to be false, an error."""
+    if not is_traced(valid) and not valid:
+        raise ValueError(problem())
+    return valid
 
 
 @jax.custom_jvp

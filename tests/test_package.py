@@ -1,4 +1,5 @@
 import ast
+import re
 import subprocess
 import sys
 
@@ -7,7 +8,18 @@ import pytest
 import irjax
 from tests.support.paths import ROOT
 
-LAYERS = ["offline", "formats", "linalg", "basis", "sampling", "solve", "molecule", "cli"]
+LAYERS = [
+    "offline",
+    "formats",
+    "linalg",
+    "basis",
+    "sampling",
+    "algebra",
+    "fitting",
+    "solve",
+    "molecule",
+    "cli",
+]
 
 
 def run(code):
@@ -26,8 +38,9 @@ def test_imports_run_one_way(layer):
 
 def test_host_code_needs_no_jax():
     run(
-        "import sys, irjax.cli.main, irjax.formats.fcidump, irjax.offline.points\n"
-        "irjax.offline.expansion.logistic_expansion(1.0)\n"
+        "import sys, irjax.cli.main, irjax.formats.fcidump, irjax.formats.archive\n"
+        "import irjax.formats.fortran_dat, irjax.offline.polynomials, irjax.offline.poles\n"
+        "irjax.offline.expansion.expand('logistic', 1.0)\n"
         "assert 'jax' not in sys.modules"
     )
 
@@ -42,8 +55,8 @@ def test_import_changes_no_setting_and_makes_no_array():
 
 
 def test_every_export_is_documented():
-    for module, page in ((irjax, "api.md"), (irjax.molecule, "molecules.md")):
-        reference = (ROOT / "docs" / page).read_text(encoding="utf-8")
+    reference = "".join(p.read_text(encoding="utf-8") for p in (ROOT / "docs").glob("*.md"))
+    for module in (irjax, irjax.molecule):
         for name in module.__all__:
             assert getattr(module, name).__doc__
-            assert name in reference
+            assert re.search(rf"`(irjax\.)?{name}\b", reference), name

@@ -31,8 +31,8 @@ def mask_outside(values: jax.Array, x: Any, limit: Any) -> jax.Array:
     return masked
 
 
-def reduced_frequencies(values: Any, zeta: int) -> Integers:
-    """Concrete reduced frequencies as 64-bit host integers of the right parity."""
+def reduced_frequencies(values: Any, zeta: int | None) -> Integers:
+    """Concrete reduced frequencies as 64-bit host integers of the right parity, if any."""
     n = np.asarray(as_array(values, "The reduced frequencies"))
     kind = "Fermionic ones are odd" if zeta else "Bosonic ones are even"
     explanation = (
@@ -52,9 +52,28 @@ def reduced_frequencies(values: Any, zeta: int) -> Integers:
     if fractional.any():
         raise ValueError(f"n = {n[fractional].flat[0]} is not an integer. {explanation}")
     wrong = n % 2 != zeta
-    if wrong.any():
+    if zeta is not None and wrong.any():
         raise ValueError(f"n = {n[wrong].flat[0]} has the wrong parity. {explanation}")
     return n.astype(np.int64)
+
+
+def require_list(points: Any, name: str) -> None:
+    if points.ndim != 1 or not points.size:
+        raise ValueError(
+            f"{name} must be a flat list of at least one point, but has shape "
+            f"{points.shape}."
+        )
+
+
+def require_distinct(points: Any, name: str) -> None:
+    # 0.0 and -0.0 are different times.
+    labelled = np.stack([points, np.signbit(points)], axis=1)
+    unique, counts = np.unique(labelled, axis=0, return_counts=True)
+    if counts.max() > 1:
+        raise ValueError(
+            f"The {name} {unique[counts.argmax(), 0]} appears more than once. Remove the "
+            "duplicates."
+        )
 
 
 def _widened(limit: Any, x: Any) -> Any:

@@ -1,23 +1,32 @@
 """The intermediate representation at one temperature."""
 
 import math
+from collections.abc import Hashable
+from types import ModuleType
 from typing import Any, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from irjax._arrays import Scalar, freeze, is_traced
-from irjax._checks import positive_number, positive_scalar, whole_number
-from irjax._pytree import Frozen
-from irjax.basis.functions import MatsubaraFunctions, OmegaFunctions, TauFunctions
-from irjax.basis.kernel import LogisticKernel
-from irjax.basis.sve import SVEResult, checked_eps, require_kernel, size_limit
-from irjax.offline import points
-from irjax.offline.expansion import MIN_EPS, Expansion, logistic_expansion
+from irjax._arrays import Scalar, scaled
+from irjax._checks import positive_number, positive_scalar
+from irjax.basis.abstract import AbstractBasis, checked_statistics
+from irjax.basis.functions import OmegaFunctions
+from irjax.basis.kernel import Kernel, LogisticKernel
+from irjax.basis.sve import (
+    SVEResult,
+    checked_eps,
+    require_kernel,
+    require_precision,
+    size_limit,
+)
+from irjax.offline import evaluation, points
+from irjax.offline.expansion import BOSE, MIN_EPS, Expansion, expand
+from irjax.offline.frame import Frame, ir_frame
+from irjax.offline.times import Times
 
 
-class FiniteTempBasis(Frozen):
+class FiniteTempBasis(AbstractBasis):
     """K(τ, ω) = e^{-τω} / (1 + e^{-βω}) = Σ_l U_l(τ) S_l V_l(ω), truncated.
 
     Args:
@@ -27,7 +36,8 @@ class FiniteTempBasis(Frozen):
             anything from 1e-4 to 1e9.
         eps: Keep the functions with S_l / S_0 ≥ eps. The default is 2.2e-16.
         max_size: Keep at most this many functions.
-        kernel: A `LogisticKernel` for the same Λ.
+        kernel: A `LogisticKernel`, which is the default, or for bosons a
+            `RegularizedBoseKernel`, for the same Λ.
         sve_result: An expansion for the same Λ. Without `eps`, its length also
             limits the size.
     """
@@ -47,28 +57,13 @@ class FiniteTempBasis(Frozen):
         eps: float | None = None,
         *,
         max_size: int | None = None,
-        kernel: LogisticKernel | None = None,
+        kernel: Kernel | None = None,
         sve_result: SVEResult | None = None,
     ) -> None:
-        if not isinstance(statistics, str) or statistics not in ("F", "B"):
-            raise ValueError(
-                f"Unknown statistics {statistics!r}. Use 'F' for fermions or 'B' for bosons."
-            )
+        statistics = checked_statistics(statistics)
         beta, wmax = positive_number(beta, "beta"), positive_number(wmax, "wmax")
-        lambda_ = LogisticKernel(beta * wmax).lambda_
-        cutoff = checked_eps(eps)
-        limits = [size_limit(max_size, "max_size")]
-        if kernel is not None:
-            require_kernel(kernel)
-            _require_same_lambda("kernel", kernel, lambda_)
-
-        if sve_result is None:
-            sve_result = SVEResult._complete(logistic_expansion(lambda_))
-        elif not isinstance(sve_result, SVEResult):
-            raise TypeError(
-                f"sve_result must come from irjax.compute_sve, got {sve_result!r}."
-            )
-        _require_same_lambda("sve_result", sve_result.kernel, lambda_)
+        cutoff, limits = checked_eps(eps), [size_limit(max_size, "max_size")]
+        sve_result = _matching_expansion(statistics, beta * wmax, kernel, sve_result)
         if eps is None:
             limits.append(len(sve_result))
 
@@ -85,23 +80,20 @@ class FiniteTempBasis(Frozen):
         return self.v.xmax
 
     @property
-    def kernel(self) -> LogisticKernel:
+    def kernel(self) -> Kernel:
         return self.sve_result.kernel
 
     @property
-    def shape(self) -> tuple[int]:
-        return (self.size,)
-
-    @property
     def s(self) -> jax.Array:
-        """The singular values S_l. They depend on Λ alone."""
-        return jnp.asarray(freeze(self._expansion.s[: self.size]))
+        """The singular values S_l. For the logistic kernel they depend on Λ alone."""
+        power = self.kernel._energy_power
+        return scaled(self._expansion.s[: self.size], self.beta**-power if power else 1.0)
 
     @property
     def significance(self) -> jax.Array:
         """S_l / S_0."""
         s = self._expansion.s
-        return jnp.asarray(freeze(s[: self.size] / s[0]))
+        return scaled(s[: self.size] / s[0], 1.0)
 
     @property
     def accuracy(self) -> float:
@@ -109,89 +101,92 @@ class FiniteTempBasis(Frozen):
         return float(self._expansion.s[self.size] / self._expansion.s[0])
 
     @property
-    def is_well_conditioned(self) -> bool:
-        """Whether sampling on the default points is well conditioned."""
-        return True
-
-    @property
-    def u(self) -> TauFunctions:
-        """U_l(τ), orthonormal on [0, β], with U_l(β) > 0."""
-        return TauFunctions(self.sve_result, self.beta, self._zeta, self.size)
-
-    @property
     def v(self) -> OmegaFunctions:
         """V_l(ω), orthonormal on [-ω_max, ω_max]."""
-        return OmegaFunctions(self.sve_result, self.beta, self._zeta, self.size)
-
-    @property
-    def uhat(self) -> MatsubaraFunctions:
-        """Û_l(iπn/β), for odd n (fermions) or even n (bosons)."""
-        return MatsubaraFunctions(self.sve_result, self.beta, self._zeta, self.size)
+        return OmegaFunctions(self)
 
     def __getitem__(self, index: slice) -> Self:
         """The basis of the first functions: `basis[:n]`."""
-        kept = range(self.size)[index] if isinstance(index, slice) else range(0)
-        if not kept or kept.start != 0 or kept.step != 1:
-            raise IndexError(
-                f"A basis can only be cut short, as in basis[:5]; got {index!r}. "
-                "To pick out functions, index basis.u, basis.v or basis.uhat."
-            )
-        return self._replace(size=len(kept))
+        return self._replace(size=self._leading_count(index))
 
     def rescale(self, new_beta: Scalar) -> Self:
         """The basis at another β, which may be traced. Λ is kept, so ω_max = Λ/β."""
         return self._replace(beta=positive_scalar(new_beta, "beta"))
 
-    def default_tau_sampling_points(
-        self, npoints: int | None = None, use_positive_taus: bool = True
-    ) -> jax.Array:
-        """The roots of U_npoints, ascending, in (0, β) or else in (-β/2, β/2]."""
-        count = self._point_count(npoints)
-        t = np.array(points.time_points(self._expansion, count))
-        mirrored = t[: count // 2][::-1]
-        parts = [t, 1 - mirrored] if use_positive_taus else [-mirrored, t]
-        return _scaled(np.concatenate(parts), self.beta)
-
-    def default_matsubara_sampling_points(
-        self, npoints: int | None = None, positive_only: bool = False
-    ) -> points.Integers:
-        """Reduced frequencies, ascending: npoints, or one more to be symmetric.
-
-        `positive_only` leaves out the negative ones. They are 64-bit host integers,
-        which JAX would wrap in single precision.
-        """
-        count = self._point_count(npoints)
-        n = np.array(points.frequency_points(self._expansion, count, self._zeta))
-        return n if positive_only else np.concatenate([-n[n > 0][::-1], n])
-
     def default_omega_sampling_points(self, npoints: int | None = None) -> jax.Array:
         """The roots of V_npoints, ascending."""
         w = points.energy_points(self._expansion, self._point_count(npoints))
-        return _scaled(np.array(w), 1 / self.beta)
+        return scaled(np.array(w), 1 / self.beta)
 
     def __repr__(self) -> str:
+        kernel = f", kernel={self.kernel!r}" if self._expansion.kernel == BOSE else ""
         return (
             f"FiniteTempBasis({self.statistics!r}, beta={self.beta}, "
-            f"lambda_={self.lambda_:g}, size={self.size})"
+            f"lambda_={self.lambda_:g}, size={self.size}{kernel})"
         )
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._set(**state)
+        self._require_precision()
+
+    def _require_precision(self) -> None:
+        """For a stored basis, which JAX would otherwise round to float32 unasked."""
+        s = self._expansion.s
+        finest = s[self.size - 1] / s[0]
+        require_precision(finest, f"This basis, which reaches S_l / S_0 = {finest:.0e},")
 
     @property
     def _expansion(self) -> Expansion:
         return self.sve_result._expansion
 
     @property
-    def _zeta(self) -> int:
-        return int(self.statistics == "F")
+    def _identity(self) -> Hashable:
+        return self._expansion.kernel, f"{self.lambda_:.13g}", self.size
 
-    def _point_count(self, npoints: int | None) -> int:
-        count = self.size if npoints is None else whole_number(npoints, "npoints")
-        most = self._expansion.size(MIN_EPS)
-        if count > most:
-            raise ValueError(
-                f"At Λ = {self.lambda_:g} there are at most {most} default points, not "
-                f"{count}. Ask for fewer, or give the sampling points of your own."
-            )
-        return count
+    @property
+    def _frame(self) -> Frame:
+        return ir_frame(self._expansion, self.size, self._zeta)
+
+    @property
+    def _frame_power(self) -> float:
+        return -0.5
+
+    @property
+    def _time_knots(self) -> Any:
+        return self._expansion.u.knots
+
+    @property
+    def _most_points(self) -> int:
+        return self._expansion.size(MIN_EPS)
+
+    def _time_points(self, count: int) -> tuple[float, ...]:
+        return points.time_points(self._expansion, count)
+
+    def _frequency_points(self, count: int) -> tuple[int, ...]:
+        return points.frequency_points(self._expansion, count, self._zeta)
+
+    def _tables(self, xp: ModuleType) -> Any:
+        return self._expansion if xp is np else self.sve_result._tables
+
+    def _u(self, orders: Any, times: Times, derivative: int, xp: ModuleType) -> Any:
+        values = evaluation.u(self._tables(xp).u, orders, times, derivative, xp)
+        return values * self._beta_in(xp) ** (-0.5 - derivative)
+
+    def _v(self, orders: Any, omega: Any, derivative: int, xp: ModuleType) -> Any:
+        beta = self._beta_in(xp)
+        values = evaluation.v(self._tables(xp).v, orders, beta * omega, derivative, xp)
+        return values * beta ** (0.5 + derivative)
+
+    def _uhat(self, orders: Any, n: Any, xp: ModuleType) -> Any:
+        table = self._tables(xp).uhat[self._zeta]
+        return evaluation.uhat(table, orders, n, self._zeta, xp) * self._beta_in(xp) ** 0.5
+
+    def _ir_part(self, coefficients: Any) -> tuple["FiniteTempBasis", Any]:
+        return self, coefficients
+
+    @property
+    def _ir(self) -> "FiniteTempBasis":
+        return self
 
 
 def finite_temp_bases(
@@ -205,15 +200,40 @@ def finite_temp_bases(
     return fermionic, fermionic._replace(statistics="B")
 
 
-def _require_same_lambda(name: str, kernel: LogisticKernel, lambda_: float) -> None:
+def _matching_expansion(
+    statistics: str, product: float, kernel: Kernel | None, sve_result: SVEResult | None
+) -> SVEResult:
+    default = LogisticKernel(product)
+    if kernel is not None:
+        require_kernel(kernel)
+        _require_same_lambda("kernel", kernel, default.lambda_)
+    if sve_result is not None:
+        if not isinstance(sve_result, SVEResult):
+            raise TypeError(
+                f"sve_result must come from irjax.compute_sve, got {sve_result!r}."
+            )
+        _require_same_lambda("sve_result", sve_result.kernel, default.lambda_)
+        if kernel is not None and kernel._name != sve_result.kernel._name:
+            raise ValueError(
+                f"sve_result was made for {sve_result.kernel!r}, but kernel is {kernel!r}. "
+                "Leave one of them out."
+            )
+        kernel = sve_result.kernel
+
+    name = (kernel or default)._name
+    if name == BOSE and statistics == "F":
+        raise ValueError(
+            "RegularizedBoseKernel is for bosons only. For fermions, or for both "
+            "statistics, use the default LogisticKernel."
+        )
+    if sve_result is None:
+        return SVEResult._complete(expand(name, default.lambda_))
+    return sve_result
+
+
+def _require_same_lambda(name: str, kernel: Kernel, lambda_: float) -> None:
     if not math.isclose(kernel.lambda_, lambda_, rel_tol=1e-14):
         raise ValueError(
             f"{name} was made for Λ = {kernel.lambda_!r}, but beta * wmax is "
             f"{lambda_!r}. Leave {name} out, or choose wmax = Λ / beta."
         )
-
-
-def _scaled(values: Any, factor: Scalar) -> jax.Array:
-    if is_traced(factor):
-        return jnp.asarray(values * factor)
-    return jnp.asarray(freeze(values * float(factor)))

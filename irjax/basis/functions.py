@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from types import ModuleType
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -21,28 +21,34 @@ from irjax._pytree import Frozen
 from irjax.basis.domain import mask_outside, reduced_frequencies, require_within
 from irjax.basis.kernel import drop_rounding_error
 from irjax.basis.overlap import overlap
-from irjax.basis.sve import SVEResult
-from irjax.offline import evaluation
 from irjax.offline.points import Integers
+from irjax.offline.times import Times
 
-# Up to this many concrete points, NumPy is done long before XLA has compiled.
-_HOST_POINTS = 1000
+if TYPE_CHECKING:
+    from irjax.basis.abstract import AbstractBasis
+    from irjax.basis.finite_temp import FiniteTempBasis
 
 
 class BasisFunctions(Frozen):
     """Calling a set gives (functions, *points); a single function gives (*points)."""
 
-    _leaves = ("_sve", "_beta")
-    _static = ("zeta", "_orders", "_derivative")
-    zeta: int
-    _sve: SVEResult
-    _beta: Scalar
+    _leaves = ("_basis",)
+    _static = ("_orders", "_derivative")
+    _basis: "AbstractBasis"
     _orders: int | tuple[int, ...]
     _derivative: int
 
-    def __init__(self, sve: SVEResult, beta: Scalar, zeta: int, size: int) -> None:
-        orders = tuple(range(size))
-        self._set(_sve=sve, _beta=beta, zeta=zeta, _orders=orders, _derivative=0)
+    def __init__(self, basis: "AbstractBasis") -> None:
+        self._set(_basis=basis, _orders=tuple(range(basis.size)), _derivative=0)
+
+    @property
+    def zeta(self) -> int:
+        """1 for fermions and 0 for bosons."""
+        return self._basis._zeta
+
+    @property
+    def ndim(self) -> int:
+        return np.ndim(self._orders)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -83,11 +89,11 @@ class BasisFunctions(Frozen):
         return np.array(self._orders, dtype=np.int64, ndmin=1)
 
     def _suits_host(self, points: Any) -> bool:
-        return points.size <= _HOST_POINTS and not is_traced(points, self)
+        return points.size <= self._basis._host_points and not is_traced(points, self)
 
 
 class _RealAxisFunctions(BasisFunctions):
-    """Piecewise polynomials on [-xmax, xmax]."""
+    """Functions on [-xmax, xmax]."""
 
     @property
     def xmax(self) -> Scalar:
@@ -103,7 +109,7 @@ class _RealAxisFunctions(BasisFunctions):
         orders = self._order_vector()
         if self._suits_host(x):
             points = np.asarray(x, np.float64).ravel()
-            values = self._values(self._sve._expansion, orders, points, np)
+            values = self._values(orders, points, np)
             return jnp.asarray(freeze(values.T.reshape(self.shape + x.shape)))
         # The orders go in as data, so that u[0], u[1], ... share one compilation.
         template = self._replace(_orders=())
@@ -148,7 +154,7 @@ class _RealAxisFunctions(BasisFunctions):
     def _knots(self) -> Any:
         raise NotImplementedError
 
-    def _values(self, tables: Any, orders: Any, x: Any, xp: ModuleType) -> Any:
+    def _values(self, orders: Any, x: Any, xp: ModuleType) -> Any:
         raise NotImplementedError
 
 
@@ -157,7 +163,7 @@ class TauFunctions(_RealAxisFunctions):
 
     @property
     def xmax(self) -> Scalar:
-        return self._beta
+        return self._basis.beta
 
     def _require_inside(self, x: Any) -> None:
         remedy = "Shift it by a multiple of beta, using (anti)periodicity."
@@ -167,20 +173,30 @@ class TauFunctions(_RealAxisFunctions):
         return 0.0
 
     def _knots(self) -> Any:
-        t = self._sve._expansion.u.knots
-        return self._beta * np.concatenate([t - 1, -t, t, 1 - t])
+        t = self._basis._time_knots
+        return self.xmax * np.concatenate([t - 1, -t, t, 1 - t])
 
-    def _values(self, tables: Any, orders: Any, x: Any, xp: ModuleType) -> Any:
-        beta = float(self._beta) if xp is np else self._beta
-        return evaluation.u(tables.u, orders, x, beta, self.zeta, self._derivative, xp)
+    def _values(self, orders: Any, x: Any, xp: ModuleType) -> Any:
+        basis = self._basis
+        times = Times.of(x, basis._beta_in(xp), xp)
+        values = times.continued(
+            basis._u(orders, times, self._derivative, xp), self.zeta, xp
+        )
+        if basis._instantaneous:
+            values = xp.where(
+                xp.isin(orders, np.array(basis._instantaneous)), np.nan, values
+            )
+        return values
 
 
 class OmegaFunctions(_RealAxisFunctions):
     """V_l(ω) on [-ω_max, ω_max]."""
 
+    _basis: "FiniteTempBasis"
+
     @property
     def xmax(self) -> Scalar:
-        wmax = self._sve._expansion.lambda_ / self._beta
+        wmax = self._basis.lambda_ / self._basis.beta
         return drop_rounding_error(wmax) if isinstance(wmax, float) else wmax
 
     def _require_inside(self, x: Any) -> None:
@@ -190,12 +206,11 @@ class OmegaFunctions(_RealAxisFunctions):
         return self.xmin
 
     def _knots(self) -> Any:
-        w = self._sve._expansion.v.knots
-        return np.concatenate([-w, w]) / self._beta
+        w = self._basis._expansion.v.knots
+        return np.concatenate([-w, w]) / self._basis.beta
 
-    def _values(self, tables: Any, orders: Any, x: Any, xp: ModuleType) -> Any:
-        beta = float(self._beta) if xp is np else self._beta
-        return evaluation.v(tables.v, orders, x, beta, self._derivative, xp)
+    def _values(self, orders: Any, x: Any, xp: ModuleType) -> Any:
+        return self._basis._v(orders, x, self._derivative, xp)
 
 
 class MatsubaraFunctions(BasisFunctions):
@@ -209,8 +224,7 @@ class MatsubaraFunctions(BasisFunctions):
         else:
             n, valid = reduced_frequencies(n, self.zeta).astype(np.float64), True
         if self._suits_host(n):
-            table = self._sve._expansion.uhat[self.zeta]
-            values = evaluation.uhat(table, orders, n.ravel(), self._beta, self.zeta)
+            values = self._basis._uhat(orders, n.ravel(), np)
             return jnp.asarray(freeze(values.T.reshape(self.shape + n.shape)))
         template = self._replace(_orders=())
         return _matsubara_values(template, orders.reshape(self.shape), n, valid)
@@ -219,7 +233,7 @@ class MatsubaraFunctions(BasisFunctions):
 @jax.jit
 def _real_axis_values(functions: _RealAxisFunctions, orders: Any, x: Any) -> jax.Array:
     points = x.astype(real_dtype()).ravel()
-    values = functions._values(functions._sve._tables, orders.ravel(), points, jnp)
+    values = functions._values(orders.ravel(), points, jnp)
     return mask_outside(values.T.reshape(orders.shape + x.shape), x, functions.xmax)
 
 
@@ -227,7 +241,5 @@ def _real_axis_values(functions: _RealAxisFunctions, orders: Any, x: Any) -> jax
 def _matsubara_values(
     functions: MatsubaraFunctions, orders: Any, n: Any, valid: Any
 ) -> jax.Array:
-    zeta, points = functions.zeta, n.astype(real_dtype()).ravel()
-    table = functions._sve._tables.uhat[zeta]
-    values = evaluation.uhat(table, orders.ravel(), points, functions._beta, zeta, jnp)
+    values = functions._basis._uhat(orders.ravel(), n.astype(real_dtype()).ravel(), jnp)
     return jnp.asarray(nan_unless(valid, values.T.reshape(orders.shape + n.shape)))

@@ -1,6 +1,6 @@
-"""The logistic kernel."""
+"""The kernels that take a spectrum to imaginary time."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -9,15 +9,16 @@ from irjax._arrays import as_inexact
 from irjax._checks import positive_number
 from irjax._pytree import Frozen
 from irjax.basis.domain import mask_outside, require_within
-from irjax.offline.expansion import MAX_LAMBDA, MIN_LAMBDA
+from irjax.offline.expansion import BOSE, LOGISTIC, MAX_LAMBDA, MIN_LAMBDA
+from irjax.offline.poles import tanh_ratio
 
 
-class LogisticKernel(Frozen):
-    """K(x, y) = exp(-Λy(x + 1)/2) / (1 + exp(-Λy)), for x and y in [-1, 1].
+class Kernel(Frozen):
+    """K(x, y) on [-1, 1]², where x = 2τ/β - 1 and y = ω/ω_max."""
 
-    Here x = 2τ/β - 1, y = ω/ω_max, and the cutoff Λ = βω_max lies in [1e-4, 1e9].
-    """
-
+    _name: ClassVar[str]
+    # K(τ, ω) is ω_max to this power times K(x, y).
+    _energy_power: ClassVar[int]
     _static = ("lambda_",)
     lambda_: float
 
@@ -43,10 +44,33 @@ class LogisticKernel(Frozen):
         # Measure from the end at which the kernel is large, so nothing overflows.
         sign = jnp.where(w < 0, -1, 1)
         value = jnp.exp(-sign * w * (1 + sign * x) / 2) * jax.nn.sigmoid(sign * w)
+        if self._name == BOSE:
+            value = value / (self.lambda_ * tanh_ratio(w, jnp))
         return mask_outside(mask_outside(value, x, 1.0), y, 1.0)
 
     def __repr__(self) -> str:
-        return f"LogisticKernel({self.lambda_!r})"
+        return f"{type(self).__name__}({self.lambda_!r})"
+
+
+class LogisticKernel(Kernel):
+    """K(x, y) = exp(-Λy(x + 1)/2) / (1 + exp(-Λy)), for x and y in [-1, 1].
+
+    Here x = 2τ/β - 1, y = ω/ω_max, and the cutoff Λ = βω_max lies in [1e-4, 1e9].
+    """
+
+    _name, _energy_power = LOGISTIC, 0
+
+
+class RegularizedBoseKernel(Kernel):
+    """K(x, y) = y exp(-Λy(x + 1)/2) / (1 - exp(-Λy)), for bosons only.
+
+    In physical units it is ω e^{-τω} / (1 - e^{-βω}), and acts on A(ω)/ω.
+    """
+
+    _name, _energy_power = BOSE, 1
+
+
+KERNELS = {kernel._name: kernel for kernel in (LogisticKernel, RegularizedBoseKernel)}
 
 
 def drop_rounding_error(value: float) -> float:

@@ -64,7 +64,8 @@ def overlap(
 def _vectorised(f: Callable[[Any], Any], edges: jax.Array) -> Callable[[Any], Any]:
     """f on [panel, node], through vmap if JAX can trace it and a loop if not."""
     try:
-        jax.eval_shape(f, jax.ShapeDtypeStruct((), edges.dtype))
+        # Given a NumPy ufunc itself, jaxlib crashes the process.
+        jax.eval_shape(lambda x: f(x), jax.ShapeDtypeStruct((), edges.dtype))
     except Exception:
         if is_traced(edges):
             raise

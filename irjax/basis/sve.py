@@ -9,9 +9,9 @@ import numpy as np
 from irjax._arrays import freeze, is_single_precision
 from irjax._checks import positive_number, whole_number
 from irjax._pytree import Frozen
-from irjax.basis.kernel import LogisticKernel
+from irjax.basis.kernel import KERNELS, Kernel
 from irjax.basis.tables import Tables, freeze_tables
-from irjax.offline.expansion import MIN_EPS, Expansion, logistic_expansion
+from irjax.offline.expansion import MIN_EPS, Expansion, expand
 
 DEFAULT_EPS = float(np.finfo(np.float64).eps)
 MIN_SINGLE_PRECISION_EPS = 1e-6
@@ -28,11 +28,11 @@ class SVEResult(Frozen):
     _expansion: Expansion
 
     def __init__(
-        self, kernel: LogisticKernel, eps: float | None = None, n_sv: int | None = None
+        self, kernel: Kernel, eps: float | None = None, n_sv: int | None = None
     ) -> None:
         require_kernel(kernel)
         eps, limit = checked_eps(eps), size_limit(n_sv, "n_sv")
-        expansion = logistic_expansion(kernel.lambda_)
+        expansion = expand(kernel._name, kernel.lambda_)
         self._freeze(expansion, min(expansion.size(eps), limit))
 
     @classmethod
@@ -40,13 +40,14 @@ class SVEResult(Frozen):
         return cls._make()._freeze(expansion, expansion.size(MIN_EPS))
 
     def _freeze(self, expansion: Expansion, size: int) -> Self:
-        s = expansion.s[:size] / np.sqrt(expansion.lambda_ / 2)
+        lambda_, power = expansion.lambda_, KERNELS[expansion.kernel]._energy_power
+        s = expansion.s[:size] / (np.sqrt(lambda_ / 2) * lambda_**power)
         self._set(s=freeze(s), _tables=freeze_tables(expansion), _expansion=expansion)
         return self
 
     @property
-    def kernel(self) -> LogisticKernel:
-        return LogisticKernel(self._expansion.lambda_)
+    def kernel(self) -> Kernel:
+        return KERNELS[self._expansion.kernel](self._expansion.lambda_)
 
     def __len__(self) -> int:
         return self.s.shape[-1]
@@ -56,7 +57,7 @@ class SVEResult(Frozen):
 
 
 def compute_sve(
-    kernel: LogisticKernel, eps: float | None = None, n_sv: int | None = None
+    kernel: Kernel, eps: float | None = None, n_sv: int | None = None
 ) -> SVEResult:
     """The expansion of `kernel` down to s_l / s_0 ≥ eps, with at most `n_sv` terms.
 
@@ -65,13 +66,16 @@ def compute_sve(
     return SVEResult(kernel, eps, n_sv)
 
 
+compute = compute_sve  # its other name in sparse-ir
+
+
 def size_limit(value: int | None, name: str) -> int:
     """None means no limit, and so does -1, as in sparse-ir."""
     return sys.maxsize if value in (None, -1) else whole_number(value, name)
 
 
 def require_kernel(kernel: Any) -> None:
-    if not isinstance(kernel, LogisticKernel):
+    if not isinstance(kernel, Kernel):
         raise TypeError(
             f"Expected a kernel such as irjax.LogisticKernel(1000.0), got {kernel!r}."
         )
@@ -85,11 +89,14 @@ def checked_eps(eps: float | None) -> float:
             f"eps = {value:g} is outside the supported range [{MIN_EPS:g}, 1). It is "
             "the smallest S_l / S_0 to keep; leave it out for full double precision."
         )
-    if is_single_precision() and value < MIN_SINGLE_PRECISION_EPS:
-        asked = "The default eps" if eps is None else f"eps = {value:g}"
+    require_precision(value, "The default eps" if eps is None else f"eps = {value:g}")
+    return value
+
+
+def require_precision(eps: float, asked: str) -> None:
+    if is_single_precision() and eps < MIN_SINGLE_PRECISION_EPS:
         raise ValueError(
             f"{asked} needs double precision, but JAX's 64-bit mode is off. Run\n\n"
             '    jax.config.update("jax_enable_x64", True)\n\n'
             "at the start of your program, or pass eps >= 1e-6 for single precision."
         )
-    return value

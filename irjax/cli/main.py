@@ -5,7 +5,7 @@ import sys
 from collections.abc import Sequence
 
 from irjax import __version__
-from irjax.cli import molecule
+from irjax.cli import basis, molecule
 
 _BAD_INPUT, _INTERRUPTED = 2, 130
 
@@ -21,6 +21,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     )
     parser.add_argument("--version", action="version", version=f"irjax {__version__}")
     commands = parser.add_subparsers(title="commands", dest="command", required=True)
+    basis.add_commands(commands)
     molecule.add_commands(commands)
     arguments = parser.parse_args(argv)
 

@@ -75,6 +75,12 @@ def _run(arguments: argparse.Namespace) -> int:
         "energy_parts": {k: float(v) for k, v in vars(result.energy_parts).items()},
         "mu": float(result.mu),
         "electrons": float(result.density_matrix.trace()),
+        "diagnosis": {
+            "ok": bool(result.diagnosis),
+            "cause": result.diagnosis.cause,
+            "tail": float(result.diagnosis.tail),
+            "limit": float(result.diagnosis.limit),
+        },
         "beta": bases.beta,
         "wmax": bases.wmax,
         "basis_size": bases.basis_f.size,

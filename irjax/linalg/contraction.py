@@ -24,10 +24,10 @@ class Contraction:
     """
 
     factors: tuple[Any, ...]
-    blocks: tuple[Any, Any] | None
-    source: Folding | None = field(metadata={"static": True})
-    target: Folding | None = field(metadata={"static": True})
-    beta_power: float = field(metadata={"static": True})
+    blocks: tuple[Any, Any] | None = None
+    source: Folding | None = field(default=None, metadata={"static": True})
+    target: Folding | None = field(default=None, metadata={"static": True})
+    beta_power: float = field(default=0.0, metadata={"static": True})
 
     def __call__(self, x: Any, axis: int, beta: Scalar, expected: str) -> jax.Array:
         """`expected` says what lies along the axis, for the error message."""
@@ -49,6 +49,11 @@ def freeze_contraction(
     if len(factors) == 1 and source and target:
         blocks = _parity_blocks(factors[0], source, target)
     return freeze(Contraction(factors, blocks, source, target, beta_power))
+
+
+def along_axis(matrix: jax.Array, x: Any, axis: int, expected: str) -> jax.Array:
+    """The product with a matrix that may be traced."""
+    return Contraction((matrix,))(x, axis, 1.0, expected)
 
 
 def checked_axis(x: Any, axis: int, size: int, expected: str) -> int:

@@ -32,8 +32,8 @@ class Alternating:
 
 
 @dataclass(frozen=True)
-class MirroredTimes:
-    """Times that are symmetric about β/2."""
+class MirroredPoints:
+    """Times that are symmetric about β/2, or poles that are symmetric about zero."""
 
     size: int
     gain: ClassVar[int] = 2
@@ -86,7 +86,7 @@ class PositiveFrequencies:
         return complex_from(*_by_parity(even, odd, self.zeta))
 
 
-Folding = Alternating | MirroredTimes | MirroredFrequencies | PositiveFrequencies
+Folding = Alternating | MirroredPoints | MirroredFrequencies | PositiveFrequencies
 
 
 def complex_from(a: Any, b: Any) -> Any:

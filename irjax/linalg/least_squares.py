@@ -1,12 +1,13 @@
 """Differentiable least squares."""
 
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from irjax._arrays import as_inexact, is_traced, matmul, nan_unless
+from irjax._arrays import as_inexact, differentiable_if, is_traced, matmul, nan_unless
 
 _Pair = tuple[jax.Array, jax.Array]
 
@@ -38,8 +39,19 @@ def lstsq(a: Any, b: Any) -> jax.Array:
     return jnp.asarray(x)
 
 
-@jax.jit
-def _lstsq(a: jax.Array, b: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+def truncated_lstsq(a: jax.Array, b: Any) -> jax.Array:
+    """Like `lstsq`, for columns that may be dependent, where only a x matters.
+
+    Directions lost to rounding are left out. Once half the digits of x are lost, its
+    derivative in `a` would be noise, and is NaN.
+    """
+    return jnp.asarray(_lstsq(a, b, truncate=True)[0])
+
+
+@partial(jax.jit, static_argnames="truncate")
+def _lstsq(
+    a: jax.Array, b: jax.Array, truncate: bool = False
+) -> tuple[jax.Array, jax.Array, jax.Array]:
     # The solution and its residual r obey the square system M (r, x) = (b, 0):
     #     r + A x = b,    Aᴴ r = 0.
     # JAX differentiates that equation, not the SVD, whose derivative is singular at
@@ -48,8 +60,13 @@ def _lstsq(a: jax.Array, b: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]
     a, rhs = a.astype(jnp.result_type(a, jnp.finfo(dtype).dtype)), b.astype(dtype)
     rhs = rhs.reshape(len(b), -1)
     u, s, vh = jnp.linalg.svd(lax.stop_gradient(a), full_matrices=False)
-    rank = jnp.sum(s > max(a.shape) * jnp.finfo(dtype).eps * s[0])
-    inverse = nan_unless(rank == len(s), 1 / s)[:, None]
+    eps, columns = jnp.finfo(dtype).eps, a.shape[1]
+    rank = jnp.sum(s > max(a.shape) * eps * s[0])
+    if truncate:
+        inverse = jnp.where(s <= eps * s[0], 0, 1 / s)[:, None]
+        a = differentiable_if(jnp.sum(s > eps**0.5 * s[0]) == columns, a)
+    else:
+        inverse = nan_unless(rank == columns, 1 / s)[:, None]
 
     def system(unknowns: _Pair) -> _Pair:
         r, x = unknowns
@@ -63,6 +80,6 @@ def _lstsq(a: jax.Array, b: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]
         r, x = solve(None, (y[0].conj(), y[1].conj()))
         return r.conj(), x.conj()
 
-    zeros = jnp.zeros((len(s), rhs.shape[1]), dtype)
+    zeros = jnp.zeros((columns, rhs.shape[1]), dtype)
     _, x = lax.custom_linear_solve(system, (rhs, zeros), solve, transpose_solve)
-    return x.reshape(len(s), *b.shape[1:]), rank, s[0] / s[-1]
+    return x.reshape(columns, *b.shape[1:]), rank, s[0] / s[-1]

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from irjax._arrays import einsum
-from irjax.linalg.inverse import inverse
+from irjax.algebra import green
 from irjax.molecule.chemical_potential import chemical_potential
 from irjax.molecule.hamiltonian import Hamiltonian
 from irjax.molecule.hartree_fock import exchange, hartree
@@ -36,9 +36,7 @@ def dyson(system: Hamiltonian, mesh: HalfAxis, sigma: SelfEnergy, shift: jax.Arr
     beta = jnp.asarray(mesh.wn.basis.beta, static.dtype)
     mu = chemical_potential(_symmetric(static), beta, system.n_electrons // 2) + shift
 
-    z = (1j * mesh.wn.frequencies + mu)[:, None, None]
-    identity = jnp.eye(system.n_orbitals, dtype=static.dtype)
-    g = _symmetric(inverse(z * identity - sigma.fock - sigma.dynamic))
+    g = _symmetric(green.dyson(mesh.wn, sigma.fock, sigma.dynamic, mu=mu))
     return Green(mu, g, mesh.fermion_to_tau(g), mesh.wn.matsubara_sum(g))
 
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from irjax._arrays import einsum, matmul
-from irjax.linalg.inverse import inverse
+from irjax.linalg.stacks import inverse
 from irjax.molecule.hamiltonian import Hamiltonian
 from irjax.molecule.pairs import Pairs
 from irjax.molecule.result import Result

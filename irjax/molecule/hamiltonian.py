@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from irjax._arrays import as_inexact, freeze, is_traced, nan_unless
+from irjax._arrays import as_inexact, freeze, is_traced, nan_unless, rounding_of
 from irjax._checks import positive_number, whole_number
 from irjax._pytree import Frozen
 from irjax.formats import fcidump
@@ -113,7 +113,7 @@ def read_fcidump(path: str | os.PathLike[str]) -> Hamiltonian:
 def _checked_integrals(x: Any, name: str, symmetries: list[tuple[int, ...]]) -> Any:
     if np.iscomplexobj(x):
         raise TypeError(f"{name} is complex. Transform to real orbitals.")
-    precision = max(1e-8, 100 * float(jnp.finfo(jnp.result_type(x, 1.0)).eps))
+    precision = max(1e-8, 100 * rounding_of(x))
     if is_traced(x):
         errors = [jnp.abs(x - x.transpose(axes)).max() for axes in symmetries]
         return nan_unless(

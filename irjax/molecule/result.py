@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import jax
 
+from irjax.fitting.diagnosis import Diagnosis
 from irjax.solve.convergence import Convergence
 
 
@@ -37,6 +38,7 @@ class Result(Convergence):
         sigma_iw: The dynamic self-energy Σ̃, likewise.
         g_l: The IR coefficients of G as [l, i, j], to evaluate it anywhere.
         sigma_l: The IR coefficients of Σ̃.
+        diagnosis: Whether both fit in the basis: the worse of their two diagnoses.
     """
 
     energy: jax.Array
@@ -49,6 +51,7 @@ class Result(Convergence):
     sigma_iw: jax.Array
     g_l: jax.Array
     sigma_l: jax.Array
+    diagnosis: Diagnosis
 
     def __repr__(self) -> str:
         return (

@@ -8,7 +8,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from irjax._arrays import is_traced, real_dtype
+from irjax._arrays import is_traced, real_dtype, rounding_of
+from irjax.fitting.causes import ADVICE
+from irjax.fitting.diagnosis import Diagnosis, diagnose
 from irjax.molecule.dyson import SelfEnergy, dyson, energy_parts
 from irjax.molecule.electron_count import Count, CountCondition, count_electrons
 from irjax.molecule.hamiltonian import Hamiltonian
@@ -16,12 +18,14 @@ from irjax.molecule.hartree_fock import fock_matrix, starting_fock_matrix
 from irjax.molecule.limits import require_memory
 from irjax.molecule.result import Result
 from irjax.sampling.basis_set import FiniteTempBasisSet
-from irjax.sampling.diagnostics import has_decayed, relative_tail
 from irjax.sampling.half_axis import HalfAxis, half_axis
 from irjax.solve.convergence import Convergence, explain_failure
 from irjax.solve.implicit import implicit_solution
 from irjax.solve.iteration import Callback, Log, Settings, iterate
 from irjax.solve.root import Probe, find_root
+
+# A tail of the IR coefficients that is too small to matter, even for a finer basis.
+_NEGLIGIBLE_TAIL = 1e-7
 
 _Unknowns = tuple[SelfEnergy, jax.Array]  # and the shift of μ
 
@@ -71,7 +75,7 @@ def _solve(
     system = jax.lax.optimization_barrier(system)._symmetrised()
     basis, dtype = mesh.wn.basis, system.h.dtype
     self_energy = approximation.self_energy(system.v, mesh)
-    condition = CountCondition(basis.beta, settings.tol, basis.accuracy)
+    condition = CountCondition(basis.beta, settings.tol, basis.accuracy or 0.0)
 
     def step(sigma: SelfEnergy, shift: jax.Array) -> tuple[SelfEnergy, dict[str, Any]]:
         g = dyson(system, mesh, sigma, shift)
@@ -104,8 +108,7 @@ def _solve(
         sigma = sigma._replace(fock=starting_fock_matrix(system, basis.beta))
         carry = sigma, Log.start(settings, dtype), False
         shift, (sigma, log, converged) = find_root(converge, zero, carry, 1 / basis.beta)
-        for function in (dyson(system, mesh, sigma, shift).iw, sigma.dynamic):
-            converged &= has_decayed(mesh.wn.fit(function), basis)
+        converged &= _diagnose(mesh, dyson(system, mesh, sigma, shift).iw, sigma.dynamic).ok
         return (sigma, shift), Convergence(converged, *log)
 
     fock = jnp.zeros_like(system.h)
@@ -129,19 +132,28 @@ def _solve(
         sigma_iw=sigma.dynamic,
         g_l=mesh.wn.fit(g.iw),
         sigma_l=mesh.wn.fit(sigma.dynamic),
+        diagnosis=_diagnose(mesh, g.iw, sigma.dynamic),
     )
 
 
+def _diagnose(mesh: HalfAxis, g_iw: jax.Array, sigma_iw: jax.Array) -> Diagnosis:
+    tol = max(_NEGLIGIBLE_TAIL, 100 * rounding_of(g_iw))
+    g, sigma = (diagnose(mesh.wn.basis, mesh.wn.fit(x), tol=tol) for x in (g_iw, sigma_iw))
+    return g._worse_of(sigma)
+
+
 def _explain(result: Result, system: Hamiltonian, tol: Any) -> str:
+    diagnosis = result.diagnosis
+    # Iterating amplifies what lies outside the window, until it can look like noise.
+    misfit = "" if diagnosis.cause in (None, "not finite") else diagnosis._described("wmax")
     if not result.residual <= tol:
-        return explain_failure(result)
+        return f"{explain_failure(result)} {misfit}".rstrip()
     excess = jnp.trace(result.density_matrix) - system.n_electrons
     problem = f"Not converged: the electron count is off by {excess:.1e}"
     if result.iterations == len(result.residuals):
-        return f"{problem}, and the search for mu was cut short. Raise max_iterations."
-    tail = max(relative_tail(result.g_l), relative_tail(result.sigma_l))
+        cut_short = "and the search for mu was cut short. Raise max_iterations."
+        return f"{problem}, {cut_short} {misfit}".rstrip()
     return (
-        f"{problem}, and the IR coefficients fall only to {tail:.1e} of their peak. Most "
-        "likely wmax does not cover the spectrum: raise wmax. If "
-        "that changes nothing, the loop has found an unphysical solution: lower mixing."
+        f"{problem}. {misfit or ADVICE['wmax']} If that changes nothing, the loop has found "
+        "an unphysical solution: lower mixing."
     )

@@ -16,6 +16,7 @@ from irjax.offline.sliced_product import matmul
 
 MIN_LAMBDA, MAX_LAMBDA = 1e-4, 1e9
 MIN_EPS = 1e-16
+LOGISTIC, BOSE = "logistic", "regularized_bose"
 
 # Functions past MIN_EPS. Their roots place the sampling points of the largest basis.
 _SPARE_FUNCTIONS = 2
@@ -32,6 +33,7 @@ class Expansion:
     Expansions are equal if their tables are, so one can be a static argument.
     """
 
+    kernel: str
     lambda_: float
     s: Floats
     u: Piecewise
@@ -53,15 +55,18 @@ class Expansion:
         return hash(self._digest)
 
     def __repr__(self) -> str:
-        return f"Expansion(lambda_={self.lambda_!r})"
+        return f"Expansion({self.kernel!r}, lambda_={self.lambda_!r})"
 
 
 @lru_cache(maxsize=32)
-def logistic_expansion(lambda_: float) -> Expansion:
+def expand(kernel: str, lambda_: float) -> Expansion:
+    """The regularised Bose kernel is the logistic one with a weight on each w."""
     t, w = Panels(_time_knots(lambda_)), Panels(_energy_knots(lambda_))
+    weight = w.nodes.hi / np.tanh(w.nodes.hi / 2) if kernel == BOSE else np.ones(1)
     # The sliced products are fixed-point, so bring the largest entries near one.
-    gain = 1 / math.sqrt(min(lambda_, 1.0))
-    kernels = [HalfKernel(parity, w.nodes, gain * np.sqrt(w.weights)) for parity in (1, -1)]
+    gain = 1 / math.sqrt(min(lambda_, 1.0)) / weight.max()
+    columns = gain * weight * np.sqrt(w.weights)
+    kernels = [HalfKernel(parity, w.nodes, columns) for parity in (1, -1)]
     halves = half_svds(kernels, t.nodes, np.sqrt(t.weights))
 
     s = _interleave([half.s for half in halves]) / gain
@@ -70,10 +75,11 @@ def logistic_expansion(lambda_: float) -> Expansion:
     v = _interleave([half.v for half in halves])[:, :count]
     norm = np.sign(u[0]) * (-1.0) ** np.arange(count) / math.sqrt(2)
     return Expansion(
+        kernel,
         lambda_,
         s[:count],
         t.interpolate(u * norm),
-        w.interpolate(v * (gain * norm)),
+        w.interpolate(v * (gain * weight[:, None] * norm)),
         _fourier_tables(halves, norm, lambda_),
     )
 

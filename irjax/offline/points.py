@@ -1,4 +1,8 @@
-"""Default sampling points: the sign changes of the first function left out."""
+"""Default sampling points: the sign changes of the first function left out.
+
+An augmented basis may need more points than the expansion has functions. The further
+ones continue the grid towards short times and high frequencies.
+"""
 
 from collections.abc import Callable
 from functools import lru_cache
@@ -8,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from irjax.offline.double_double import Floats
-from irjax.offline.expansion import Expansion
+from irjax.offline.expansion import MIN_EPS, Expansion
 from irjax.offline.piecewise import Piecewise
 
 Integers = NDArray[np.int64]
@@ -22,6 +26,9 @@ _SIGN_FLOOR = 1e-4
 @lru_cache(maxsize=256)
 def time_points(expansion: Expansion, count: int) -> tuple[float, ...]:
     """The roots of u_count in (0, 1/2], ascending. The others are their mirror images."""
+    if count > expansion.size(MIN_EPS):
+        fewer = time_points(expansion, count - 2)
+        return (fewer[0] / 4, *fewer)
     roots = _roots(expansion.u.select([count]), count, skip=-1)
     return (*roots, 0.5) if count % 2 else roots
 
@@ -40,15 +47,39 @@ def frequency_points(expansion: Expansion, count: int, zeta: int) -> tuple[int, 
     They are the last frequencies before each sign change of the first purely
     imaginary û_l with l ≥ count.
     """
-    order = count + (count + zeta + 1) % 2
+    order = imaginary_order(count, zeta)
+    if order > expansion.size(MIN_EPS) + 1:
+        fewer = frequency_points(expansion, count - 2, zeta)
+        return (*fewer, 3 * fewer[-1])
     table = expansion.uhat[zeta].select([order])
+    highest = 1e3 * (expansion.lambda_ + order**2)
+    return sign_changes(
+        lambda n: table.evaluate(n, np.array([True]))[:, 0], order, zeta, highest, 2000
+    )
+
+
+def both_signs(non_negative: tuple[int, ...]) -> Integers:
+    n = np.array(non_negative, np.int64)
+    return np.concatenate([-n[n > 0][::-1], n])
+
+
+def imaginary_order(count: int, zeta: int) -> int:
+    return count + (count + zeta + 1) % 2
+
+
+def sign_changes(
+    function: Callable[[Floats], Floats],
+    order: int,
+    zeta: int,
+    highest: float,
+    probe_count: int,
+) -> tuple[int, ...]:
+    """The last reduced frequency before each sign change of a transform of this order."""
 
     def amplitude(index: Integers) -> Floats:
-        values: Floats = table.evaluate(2.0 * index + zeta, np.array([True]))[:, 0]
-        return values
+        return function(2.0 * index + zeta)
 
-    last = 1e3 * (expansion.lambda_ + order**2)
-    probes = np.unique(np.geomspace(1, last, 2000).astype(np.int64)) - zeta
+    probes = np.unique(np.geomspace(1, highest, probe_count).astype(np.int64)) - zeta
     size = np.abs(amplitude(probes))
     probes = probes[np.argmax(size > _SIGN_FLOOR * size.max()) :]
     below, above = _brackets(amplitude, probes)
@@ -58,9 +89,10 @@ def frequency_points(expansion: Expansion, count: int, zeta: int) -> tuple[int, 
         same = np.sign(amplitude(middle)) == sign
         below, above = np.where(same, middle, below), np.where(same, above, middle)
 
-    # Where û_l is too small to trust, it alternates from one frequency to the next.
-    indices = np.concatenate([np.arange(probes[0]), below])
-    _check_count(len(indices), (order + 1) // 2)
+    # Where û_l is too small to trust, its sign changes are at the first frequencies.
+    expected = (order + 1) // 2
+    indices = np.concatenate([np.arange(min(probes[0], expected - len(below))), below])
+    _check_count(len(indices), expected)
     return tuple((2 * indices + zeta).tolist())
 
 

@@ -7,118 +7,145 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from irjax._arrays import Scalar, as_inexact, real_dtype
+from irjax._arrays import Scalar, as_inexact, is_traced, real_dtype
 from irjax._pytree import Frozen
-from irjax.basis.finite_temp import FiniteTempBasis
+from irjax.basis.abstract import AbstractBasis
 from irjax.linalg.contraction import Contraction, checked_axis, freeze_contraction
 from irjax.linalg.folding import Alternating, Folding
-from irjax.linalg.least_squares import lstsq
+from irjax.linalg.least_squares import lstsq, truncated_lstsq
 from irjax.sampling.plan import Plan
 
 POINTS = "sampling points"
-_FUNCTIONS = "basis functions"
+FUNCTIONS = "basis functions"
 
 
 class Sampling(Frozen):
-    """values[k] = Σ_l A[k, l] coefficients[l], and its least-squares inverse."""
+    """values[k] = Σ_l A[k, l] coefficients[l], and its least-squares inverse.
+
+    With a plan, the contractions act on the coefficients of the basis's frame. Where
+    traced values rule out a plan, A is held as it is, and each fit factorises it.
+    """
 
     _leaves: ClassVar[tuple[str, ...]] = ("basis", "_evaluation", "_fit")
     _static: ClassVar[tuple[str, ...]] = ("_plan",)
-    _beta_power: ClassVar[float]  # A is β to this power times a dimensionless matrix
-    basis: FiniteTempBasis
+    _integrations: ClassVar[int]  # over τ; each adds a power of β
+    basis: AbstractBasis
     _evaluation: Contraction
-    _fit: Contraction | None  # None if the points are traced or cannot determine a fit
-    _plan: Plan | None  # None if the points are traced
+    _fit: Contraction | None  # None without a plan, or if the points cannot determine a fit
+    _plan: Plan | None
 
     def evaluate(self, al: Any, axis: int = 0) -> jax.Array:
         """The values on the sampling points, from the coefficients along `axis`."""
-        return self._evaluation(al, axis, self.basis.beta, _FUNCTIONS)
+        if self._plan is not None:
+            al = self.basis._to_frame(al, axis)
+        return self._evaluation(al, axis, self.basis.beta, FUNCTIONS)
 
     def fit(self, ax: Any, axis: int = 0) -> jax.Array:
         """The coefficients, from the values on the sampling points along `axis`."""
         self._require_fit()
         if self._fit is not None:
-            return self._fit(ax, axis, self.basis.beta, POINTS)
-        matrix = self._evaluation.factors[0] * self.basis.beta**self._beta_power
+            return self.basis._from_frame(self._fit(ax, axis, self.basis.beta, POINTS), axis)
         ax = as_inexact(ax, "The data")
-        axis = checked_axis(ax, axis, len(matrix), POINTS)
-        return jnp.moveaxis(lstsq(matrix, jnp.moveaxis(ax, axis, 0)), 0, axis)
+        axis = checked_axis(ax, axis, self._count, POINTS)
+        matrix, ax = self._evaluation.factors[0], jnp.moveaxis(ax, axis, 0)
+        solve = lstsq if self.basis.is_well_conditioned else truncated_lstsq
+        return jnp.moveaxis(solve(self._as_solved(matrix), self._as_solved(ax)), 0, axis)
 
     @property
     def cond(self) -> Scalar:
         """The condition number of A; infinite if there are too few points."""
-        if self._plan is not None:
+        if self._plan is not None and self.basis._is_own_frame:
             return self._plan.cond
-        matrix = jax.lax.stop_gradient(self._evaluation.factors[0])
+        matrix = jax.lax.stop_gradient(self._matrix())
+        if self._plan is not None and not is_traced(matrix):
+            return self._plan.cond_of(np.asarray(matrix))
+        matrix = self._as_solved(matrix)
         return jnp.linalg.cond(matrix) if len(matrix) >= self.basis.size else np.inf
 
     def __repr__(self) -> str:
-        points = self._evaluation.factors[0].shape[-2]
-        return f"{type(self).__name__}({self.basis!r}, {points} points)"
+        return f"{type(self).__name__}({self.basis!r}, {self._count} points)"
 
-    def _set_plan(self, basis: FiniteTempBasis, plan: Plan) -> None:
-        coefficients, power = Alternating(basis.size), self._beta_power
+    @property
+    def _count(self) -> int:
+        return self._evaluation.factors[0].shape[-2]
+
+    @property
+    def _is_half_axis(self) -> bool:
+        return False
+
+    @property
+    def _beta_power(self) -> float:
+        """The frame's matrix is β to this power times that of the plan."""
+        return self.basis._frame_power + self._integrations
+
+    def _matrix(self) -> jax.Array:
+        return self.evaluate(np.eye(self.basis.size))
+
+    def _as_solved(self, rows: Any) -> Any:
+        """On the half axis, real and imaginary parts are equations of their own."""
+        return jnp.concatenate([rows.real, rows.imag]) if self._is_half_axis else rows
+
+    def _set_plan(self, plan: Plan) -> None:
+        coefficients = Alternating(self.basis.size) if plan.alternating else None
+        power = self._beta_power
         evaluation = freeze_contraction((plan.matrix,), coefficients, plan.folding, power)
         fit = None
         if plan.fit_factors is not None:
             fit = freeze_contraction(plan.fit_factors, plan.folding, coefficients, -power)
-        self._set(basis=basis, _plan=plan, _evaluation=evaluation, _fit=fit)
+        self._set(_plan=plan, _evaluation=evaluation, _fit=fit)
+
+    def _set_matrix(self, matrix: jax.Array) -> None:
+        self._set(_plan=None, _evaluation=Contraction((matrix,)), _fit=None)
 
     def _fit_then(
         self, matrix: Any, target: Folding | None, beta_power: float
     ) -> Contraction:
-        """The fit followed by a host matrix, multiplied out in float64."""
+        """The fit followed by a host matrix on the frame, multiplied out in float64."""
         assert self._plan is not None
         assert self._plan.fit_factors is not None
         for factor in reversed(self._plan.fit_factors):
             matrix = matrix @ factor
         power = beta_power - self._beta_power
+        # Without functions of definite parity, a fit mixes the even and the odd part.
+        target = target if self._plan.alternating else None
         return freeze_contraction((matrix,), self._plan.folding, target, power)
 
     def _remedy_for_bad_points(self) -> str:
         return "Add points, use the default ones, or shorten the basis with basis[:n]."
 
     def _require_fit(self) -> None:
-        plan = self._plan
-        # A fit that loses half the digits deserves a warning, in either precision.
-        if plan is None or plan.fit_cond**2 * np.finfo(real_dtype()).eps < 1:
+        plan, size = self._plan, self.basis.size
+        if plan is None:
+            if self._count * (1 + self._is_half_axis) < size:
+                raise ValueError(
+                    f"{self._count} sampling points do not determine {size} coefficients. "
+                    f"{self._remedy_for_bad_points()}"
+                )
+            return
+        # Worth a warning: a fit that loses half the digits of the working precision, or
+        # one that magnifies the truncation error of the basis to order one.
+        rounding = float(np.finfo(real_dtype()).eps) ** 0.5
+        if plan.fit_cond * max(rounding, self.basis._truncation) < 1:
             return
         problem = (
-            f"These {len(plan.matrix)} sampling points have rank {plan.rank} for "
-            f"{self.basis.size} basis functions, and condition number {plan.cond:.1e}"
+            f"These {self._count} sampling points have rank {plan.rank} for {size} "
+            f"{FUNCTIONS}, and condition number {plan.cond:.1e}"
         )
         remedy = self._remedy_for_bad_points()
         if plan.fit_factors is None:
             raise ValueError(f"{problem}, so they cannot determine a fit. {remedy}")
         warnings.warn(
-            f"{problem}: a fit magnifies errors that much. {remedy}",
+            f"{problem}: a fit magnifies errors that much. "
+            f"{self.basis._redundancy or remedy}",
             RuntimeWarning,
             stacklevel=3,
         )
 
 
-def require_basis(basis: Any) -> None:
-    if not isinstance(basis, FiniteTempBasis):
+def require_sampling(sampling: Any, kind: type[Sampling] = Sampling) -> None:
+    if not isinstance(sampling, kind):
+        wanted = "TauSampling or MatsubaraSampling" if kind is Sampling else kind.__name__
         raise TypeError(
-            f"Expected a FiniteTempBasis, got {type(basis).__name__}. From a "
-            "FiniteTempBasisSet, take basis_f or basis_b."
-        )
-
-
-def require_point_list(points: Any) -> None:
-    if points.ndim != 1 or not points.size:
-        raise ValueError(
-            f"sampling_points must be a flat list of at least one point, but has "
-            f"shape {points.shape}."
-        )
-
-
-def require_distinct(points: Any) -> None:
-    # 0.0 and -0.0 are different times.
-    labelled = np.stack([points, np.signbit(points)], axis=1)
-    unique, counts = np.unique(labelled, axis=0, return_counts=True)
-    if counts.max() > 1:
-        raise ValueError(
-            f"The sampling point {unique[counts.argmax(), 0]} appears more than once. "
-            "Remove the duplicates."
+            f"Expected a {wanted}, got {type(sampling).__name__}. Build one on the basis; "
+            "irjax.Transform takes data from one sampling to another."
         )

@@ -6,7 +6,7 @@ import jax
 
 from irjax._arrays import Scalar
 from irjax._pytree import Frozen
-from irjax.basis.finite_temp import FiniteTempBasis, finite_temp_bases
+from irjax.basis.finite_temp import FiniteTempBasis
 from irjax.basis.sve import SVEResult
 from irjax.offline.points import Integers
 from irjax.sampling.base import Sampling
@@ -38,7 +38,12 @@ class FiniteTempBasisSet(Frozen):
         sve_result: SVEResult | None = None,
         use_positive_taus: bool = True,
     ) -> None:
-        fermionic, bosonic = finite_temp_bases(beta, wmax, eps, sve_result)
+        self._build(
+            FiniteTempBasis("F", beta, wmax, eps, sve_result=sve_result), use_positive_taus
+        )
+
+    def _build(self, fermionic: FiniteTempBasis, use_positive_taus: bool) -> Self:
+        bosonic = fermionic._replace(statistics="B")
         self._set(
             basis_f=fermionic,
             _tau_f=_on(None, TauSampling(fermionic, None, use_positive_taus)),
@@ -46,6 +51,7 @@ class FiniteTempBasisSet(Frozen):
             _wn_f=_on(None, MatsubaraSampling(fermionic)),
             _wn_b=_on(None, MatsubaraSampling(bosonic)),
         )
+        return self
 
     @property
     def basis_b(self) -> FiniteTempBasis:

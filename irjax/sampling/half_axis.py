@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax
 
 from irjax.linalg.contraction import Contraction
+from irjax.offline.times import Times
 from irjax.sampling.base import POINTS
 from irjax.sampling.basis_set import FiniteTempBasisSet
 from irjax.sampling.matsubara import MatsubaraSampling
@@ -44,5 +45,5 @@ def half_axis(bases: FiniteTempBasisSet) -> HalfAxis:
         Transform(tau, wn_f),
         Transform(wn_b, tau),
         Transform(tau, wn_b),
-        wn_f._to_one_time(0.5),
+        wn_f._to_times(Times.symmetric((0.5,))),
     )

@@ -7,18 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from irjax._arrays import is_traced
-from irjax.basis.domain import reduced_frequencies
-from irjax.basis.finite_temp import FiniteTempBasis
-from irjax.linalg.contraction import Contraction
-from irjax.offline import evaluation
+from irjax.basis.abstract import AbstractBasis, require_basis
+from irjax.basis.domain import reduced_frequencies, require_distinct, require_list
+from irjax.linalg.contraction import Contraction, along_axis
 from irjax.offline.points import Integers
-from irjax.sampling.base import (
-    POINTS,
-    Sampling,
-    require_basis,
-    require_distinct,
-    require_point_list,
-)
+from irjax.offline.times import Times
+from irjax.sampling.base import FUNCTIONS, POINTS, Sampling
 from irjax.sampling.plan import matsubara_plan
 
 
@@ -34,14 +28,14 @@ class MatsubaraSampling(Sampling):
 
     _leaves = (*Sampling._leaves, "_sum")
     _static = (*Sampling._static, "_points", "positive_only")
-    _beta_power = 0.5
+    _integrations = 1
     positive_only: bool
     _points: tuple[int, ...]
     _sum: Contraction | None
 
     def __init__(
         self,
-        basis: FiniteTempBasis,
+        basis: AbstractBasis,
         sampling_points: Any = None,
         positive_only: bool = False,
     ) -> None:
@@ -51,14 +45,15 @@ class MatsubaraSampling(Sampling):
             n = basis.default_matsubara_sampling_points(positive_only=positive_only)
         else:
             n = _checked_points(sampling_points, zeta, positive_only)
-        points, expansion = tuple(n.tolist()), basis._expansion
-        plan = matsubara_plan(
-            expansion, basis.size, zeta, points, positive_only, sampling_points is None
-        )
-        self._set_plan(basis, plan)
-        self._set(_points=points, positive_only=positive_only, _sum=None)
+        points, frame = tuple(n.tolist()), basis._frame
+        self._set(basis=basis, _points=points, positive_only=positive_only, _sum=None)
+        if frame is None:
+            self._set_matrix(basis.uhat(n).T)
+            return
+        plan = matsubara_plan(frame, points, positive_only, sampling_points is None)
+        self._set_plan(plan)
         if plan.fit_factors is not None:
-            self._set(_sum=self._to_one_time(-0.0))
+            self._set(_sum=self._to_times(Times.of(np.array([-0.0]), 1.0)))
 
     @property
     def sampling_points(self) -> Integers:
@@ -82,15 +77,21 @@ class MatsubaraSampling(Sampling):
         For Ĝ = 1/(iν - ε) the sum is the Fermi function, or minus the Bose function.
         """
         self._require_fit()
-        assert self._sum is not None
-        return self._sum(values, axis, self.basis.beta, POINTS).squeeze(axis)
+        if self._sum is not None:
+            return self._sum(values, axis, self.basis.beta, POINTS).squeeze(axis)
+        basis, before_zero = self.basis, Times.of(jnp.array([-0.0]), 1.0, jnp)
+        u = basis._u(np.arange(basis.size), before_zero, 0, jnp) * (-1) ** basis._zeta
+        return along_axis(u, self.fit(values, axis), axis, FUNCTIONS).squeeze(axis)
 
-    def _to_one_time(self, t: float) -> Contraction:
-        """From Ĝ to G at τ = tβ."""
-        basis = self.basis
-        orders = np.arange(basis.size)
-        u = evaluation.u(basis._expansion.u, orders, np.array([t]), 1.0, basis._zeta)
-        return self._fit_then(u, None, -0.5)
+    @property
+    def _is_half_axis(self) -> bool:
+        return self.positive_only
+
+    def _to_times(self, times: Times) -> Contraction:
+        """From Ĝ to G at these times."""
+        frame = self.basis._frame
+        assert frame is not None
+        return self._fit_then(frame.at_times(times), None, self.basis._frame_power)
 
     def _remedy_for_bad_points(self) -> str:
         if min(self._points) >= 0 and not self.positive_only:
@@ -106,9 +107,9 @@ def _checked_points(points: Any, zeta: int, positive_only: bool) -> Integers:
             "Matsubara sampling points cannot be traced. Pass a list or a NumPy array; "
             "to evaluate at traced frequencies, use basis.uhat(n)."
         )
-    require_point_list(np.asarray(points))
+    require_list(np.asarray(points), "sampling_points")
     n = reduced_frequencies(points, zeta)
-    require_distinct(n)
+    require_distinct(n, "sampling point")
     if positive_only and n.min() < 0:
         raise ValueError(
             f"positive_only=True takes frequencies n >= 0, got {n.min()}. Drop the "

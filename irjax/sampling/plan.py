@@ -9,49 +9,65 @@ import numpy as np
 from irjax.linalg.folding import (
     Folding,
     MirroredFrequencies,
-    MirroredTimes,
+    MirroredPoints,
     PositiveFrequencies,
 )
-from irjax.offline import evaluation, points
-from irjax.offline.expansion import Expansion
+from irjax.offline.frame import Frame
+from irjax.offline.times import Times
 
 # A pseudo-inverse loses cond roundings in the fitted function; its factors lose none.
 _MAX_COND_OF_ONE_MATRIX = 10.0
 
 
 class Plan:
-    """The matrix [point, l] at β = 1, and its least-squares inverse.
+    """The matrix [point, l] of a frame, and its least-squares inverse.
 
     Plans are equal if their matrices are, so one can be a static argument.
 
     Args:
+        frame: Whose functions the matrix holds. With a floor, a deficient rank does not
+            prevent a fit.
         equilibrate: Fit with rows of unit norm. On the default points this removes
             nearly all of the condition number.
+        times: The points, if they are times.
     """
 
-    def __init__(self, matrix: Any, folding: Folding | None, equilibrate: bool) -> None:
-        self.matrix, self.folding = matrix, folding
-        digest = hashlib.sha256(matrix.tobytes()).digest()
-        self._key = (digest, matrix.shape, folding, equilibrate)
+    def __init__(
+        self,
+        matrix: Any,
+        frame: Frame,
+        folding: Folding | None,
+        equilibrate: bool,
+        times: Times | None = None,
+    ) -> None:
+        self.matrix, self.folding, self.times = matrix, folding, times
+        self.alternating, floor = frame.alternating, frame.floor
+        digest = hashlib.sha256(matrix.tobytes() + np.array(times or ()).tobytes()).digest()
+        self._key = (digest, matrix.shape, folding, equilibrate, floor, frame.alternating)
 
-        weights = np.linalg.norm(matrix, axis=1) ** -float(equilibrate)
+        size = matrix.shape[1]
+        weights = np.linalg.norm(matrix, axis=1) ** -float(equilibrate and floor is None)
         system = self._as_solved(weights[:, None] * matrix)
         left, s, right = np.linalg.svd(system, full_matrices=False)
         self.rank = int(np.count_nonzero(s > max(system.shape) * 2.2e-16 * s[0]))
-        self.fit_cond = _condition(s, matrix.shape[1])
+        self.fit_cond = _condition(s, size)
 
         self.fit_factors: tuple[Any, ...] | None = None
-        if self.rank == matrix.shape[1]:
-            first = left.conj().T * np.resize(weights, len(system))
-            second = right.conj().T / s
+        if self.rank == size or (floor and self.rank and len(system) >= size):
+            kept = s > (floor or 0) * s[0]
+            first = left.conj().T[kept] * np.resize(weights, len(system))
+            second = right.conj().T[:, kept] / s[kept]
             self.fit_factors = (first, second)
             if self.fit_cond <= _MAX_COND_OF_ONE_MATRIX:
                 self.fit_factors = (_polished(second @ first, self._as_solved(matrix)),)
 
     @cached_property
     def cond(self) -> float:
-        s = np.linalg.svd(self._as_solved(self.matrix), compute_uv=False)
-        return _condition(s, self.matrix.shape[1])
+        return self.cond_of(self.matrix)
+
+    def cond_of(self, matrix: Any) -> float:
+        s = np.linalg.svd(self._as_solved(matrix), compute_uv=False)
+        return _condition(s, matrix.shape[1])
 
     def _as_solved(self, matrix: Any) -> Any:
         if isinstance(self.folding, PositiveFrequencies):
@@ -66,39 +82,27 @@ class Plan:
 
 
 @lru_cache(maxsize=64)
-def default_tau_plan(expansion: Expansion, size: int, zeta: int, positive: bool) -> Plan:
-    """The far half comes from parity: as floats, times near β have lost digits."""
-    t = np.array(points.time_points(expansion, size))
-    orders = np.arange(size)
-    near = expansion.u.select(orders).evaluate(t)
-    far = near[: size // 2][::-1] * (-1.0) ** orders
-    if positive:
-        return Plan(np.vstack([near, far]), MirroredTimes(size), equilibrate=True)
-    return Plan(np.vstack([(-1) ** zeta * far, near]), None, equilibrate=True)
+def default_tau_plan(frame: Frame, lower_half: tuple[float, ...], positive: bool) -> Plan:
+    times = Times.symmetric(lower_half, positive)
+    folding = MirroredPoints(len(times.distance)) if positive else None
+    return Plan(frame.at_times(times), frame, folding, True, times)
 
 
-def tau_plan(expansion: Expansion, size: int, zeta: int, tau: Any, beta: float) -> Plan:
-    matrix = evaluation.u(expansion.u, np.arange(size), tau, beta, zeta) * beta**0.5
-    return Plan(matrix, None, equilibrate=False)
+def tau_plan(frame: Frame, times: Times) -> Plan:
+    return Plan(frame.at_times(times), frame, None, False, times)
 
 
 @lru_cache(maxsize=64)
 def matsubara_plan(
-    expansion: Expansion,
-    size: int,
-    zeta: int,
-    frequencies: tuple[int, ...],
-    positive_only: bool,
-    equilibrate: bool,
+    frame: Frame, frequencies: tuple[int, ...], positive_only: bool, equilibrate: bool
 ) -> Plan:
     n = np.array(frequencies, dtype=np.float64)
-    matrix = evaluation.uhat(expansion.uhat[zeta], np.arange(size), n, 1.0, zeta)
     folding: Folding | None = None
     if positive_only:
-        folding = PositiveFrequencies(len(n), zeta)
+        folding = PositiveFrequencies(len(n), frame.zeta)
     elif np.array_equal(n, -n[::-1]):
-        folding = MirroredFrequencies(len(n), zeta)
-    return Plan(matrix, folding, equilibrate)
+        folding = MirroredFrequencies(len(n), frame.zeta)
+    return Plan(frame.uhat(n), frame, folding, equilibrate)
 
 
 def _polished(inverse: Any, matrix: Any) -> Any:

@@ -7,16 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from irjax._arrays import as_inexact, freeze, is_traced
-from irjax.basis.finite_temp import FiniteTempBasis
-from irjax.linalg.contraction import Contraction, checked_axis
-from irjax.linalg.folding import MirroredTimes
-from irjax.sampling.base import (
-    POINTS,
-    Sampling,
-    require_basis,
-    require_distinct,
-    require_point_list,
-)
+from irjax.basis.abstract import AbstractBasis, require_basis
+from irjax.basis.domain import require_distinct, require_list
+from irjax.linalg.contraction import along_axis, checked_axis
+from irjax.offline.times import Times
+from irjax.sampling.base import FUNCTIONS, POINTS, Sampling
 from irjax.sampling.plan import default_tau_plan, tau_plan
 
 
@@ -31,43 +26,36 @@ class TauSampling(Sampling):
 
     _leaves = (*Sampling._leaves, "_own_points")
     _static = (*Sampling._static, "_positive")
-    _beta_power = -0.5
+    _integrations = 0
     _own_points: jax.Array | None
     _positive: bool  # whether all points are known to lie in [0, β]
 
     def __init__(
         self,
-        basis: FiniteTempBasis,
+        basis: AbstractBasis,
         sampling_points: Any = None,
         use_positive_taus: bool = True,
     ) -> None:
         require_basis(basis)
-        functions = basis._expansion, basis.size, basis._zeta
-        self._set(_own_points=None, _positive=bool(use_positive_taus))
-        if sampling_points is None:
-            self._set_plan(basis, default_tau_plan(*functions, self._positive))
-            return
-
-        if not use_positive_taus:
+        if basis._instantaneous:
             raise ValueError(
-                "use_positive_taus only places the default points. Leave it out: "
-                "your own points may have either sign, and are used as given."
+                "MatsubaraConst is a δ function in τ, so this basis has no values at times. "
+                "Sample basis.basis, with the coefficients that follow the augmentations."
             )
-        tau = as_inexact(sampling_points, "sampling_points")
-        require_point_list(tau)
-        basis.u._require_inside(tau)
-        if not is_traced(tau):
-            tau = np.asarray(tau, np.float64)
-            require_distinct(tau)
-        self._set(_positive=not (is_traced(tau) or np.signbit(tau).any()))
-        if is_traced(tau, basis.beta):
-            matrix = basis.u(tau).T * basis.beta**0.5
-            evaluation = Contraction((matrix,), None, None, None, self._beta_power)
-            self._set(basis=basis, _plan=None, _evaluation=evaluation, _fit=None)
-            self._set(_own_points=jnp.asarray(tau))
+        self._set(basis=basis, _own_points=None, _positive=bool(use_positive_taus))
+        tau, frame = None, basis._frame
+        if sampling_points is not None:
+            tau = _checked_points(sampling_points, basis, self._positive)
+            self._set(_own_points=jnp.asarray(tau) if is_traced(tau) else freeze(tau))
+            self._set(_positive=not (is_traced(tau) or np.signbit(tau).any()))
+
+        if frame is None or (tau is not None and is_traced(tau, basis.beta)):
+            self._set_matrix(basis.u(self.tau).T)
+        elif tau is None:
+            half = basis._time_points(basis._default_point_count)
+            self._set_plan(default_tau_plan(frame, half, self._positive))
         else:
-            self._set_plan(basis, tau_plan(*functions, tau, float(basis.beta)))
-            self._set(_own_points=freeze(tau))
+            self._set_plan(tau_plan(frame, Times.of(tau, float(basis.beta))))
 
     @property
     def sampling_points(self) -> jax.Array:
@@ -85,12 +73,23 @@ class TauSampling(Sampling):
 
         On the default points this is exact; on others it goes through a fit.
         """
-        sign = (-1.0) ** self.basis._zeta
         values = as_inexact(values, "The data")
-        folding = self._evaluation.target
-        if isinstance(folding, MirroredTimes):
-            axis = checked_axis(values, axis, folding.size, POINTS)
-            return sign * jnp.flip(jnp.asarray(values), axis)
-        coefficients = jnp.moveaxis(self.fit(values, axis), axis, -1)
-        reflected = coefficients * (sign * (-1.0) ** np.arange(self.basis.size))
-        return self.evaluate(jnp.moveaxis(reflected, -1, axis), axis)
+        if self._own_points is None and self._positive:
+            axis = checked_axis(values, axis, self._count, POINTS)
+            return (-1.0) ** self.basis._zeta * jnp.flip(jnp.asarray(values), axis)
+        return along_axis(self.basis.u(-self.tau).T, self.fit(values, axis), axis, FUNCTIONS)
+
+
+def _checked_points(points: Any, basis: AbstractBasis, use_positive_taus: bool) -> Any:
+    if not use_positive_taus:
+        raise ValueError(
+            "use_positive_taus only places the default points. Leave it out: "
+            "your own points may have either sign, and are used as given."
+        )
+    tau = as_inexact(points, "sampling_points")
+    require_list(tau, "sampling_points")
+    basis.u._require_inside(tau)
+    if not is_traced(tau):
+        tau = np.asarray(tau, np.float64)
+        require_distinct(tau, "sampling point")
+    return tau

@@ -1,13 +1,13 @@
 """Two samplings fused into one contraction."""
 
-import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from irjax._arrays import Scalar, is_traced, nan_unless, real_dtype
+from irjax._arrays import Scalar, is_traced, nan_unless
 from irjax._pytree import Frozen
+from irjax.basis.abstract import require_equal
 from irjax.linalg.contraction import Contraction
 from irjax.sampling.base import POINTS, Sampling
 from irjax.sampling.tau import TauSampling
@@ -16,7 +16,7 @@ from irjax.sampling.tau import TauSampling
 class Transform(Frozen):
     """`target.evaluate(source.fit(x))` as a single matrix, multiplied out in float64.
 
-    The samplings must share β, Λ and the basis size. Their statistics may differ if
+    The samplings must be on the same basis. Their statistics may differ if
     one of them is in τ, with no negative times, because on [0, β] U_l is the same for
     both. So a product of two fermionic functions can go from fermionic times straight
     to bosonic frequencies.
@@ -33,7 +33,6 @@ class Transform(Frozen):
         source._require_fit()
         self._set(_beta=beta, _fused=None, _unfused=None)
         if source._plan is None or target._plan is None:
-            source = source._replace(basis=source.basis._replace(beta=beta))
             self._set(_unfused=(source, target))
         else:
             matrix, folding = target._plan.matrix, target._plan.folding
@@ -45,7 +44,8 @@ class Transform(Frozen):
             return self._fused(values, axis, self._beta, f"{POINTS} in the source")
         assert self._unfused is not None
         source, target = self._unfused
-        return target.evaluate(source.fit(values, axis), axis)
+        values = target.evaluate(source.fit(values, axis), axis)
+        return jnp.asarray(nan_unless(~jnp.isnan(self._beta), values))
 
 
 def _require_compatible_statistics(source: Sampling, target: Sampling) -> None:
@@ -61,25 +61,23 @@ def _require_compatible_statistics(source: Sampling, target: Sampling) -> None:
 
 
 def _common_beta(source: Sampling, target: Sampling) -> Scalar:
+    """NaN if traced parameters of the two bases differ."""
     if not (isinstance(source, Sampling) and isinstance(target, Sampling)):
         raise TypeError(
             "Transform takes two samplings, each a TauSampling or a MatsubaraSampling; "
             f"got {type(source).__name__} and {type(target).__name__}."
         )
     a, b = source.basis, target.basis
-    traced, rtol = is_traced(a.beta, b.beta), 8 * float(jnp.finfo(real_dtype()).eps)
-    if not (
-        a.size == b.size
-        and math.isclose(a.lambda_, b.lambda_, rel_tol=1e-14)
-        and (traced or math.isclose(a.beta, b.beta, rel_tol=rtol))
-    ):
-        raise ValueError(
-            f"The source samples {a!r} but the target {b!r}. Build both on bases "
-            "with the same beta, wmax and size."
-        )
-    if not traced or a.beta is b.beta:
-        return a.beta
-    beta: Scalar = nan_unless(
-        jnp.abs(a.beta - b.beta) <= rtol * a.beta, jnp.asarray(a.beta + b.beta) / 2
+    problem = (
+        f"The source samples {a!r} but the target {b!r}. Build both on bases of one kind, "
+        "with the same beta, wmax and size."
     )
+    if a._identity != b._identity:
+        raise ValueError(problem)
+    valid: Any = True
+    for ours, theirs in zip(a._parameters, b._parameters, strict=True):
+        valid = valid & require_equal(ours, theirs, problem)
+    if not is_traced(valid):
+        return a.beta
+    beta: Scalar = nan_unless(valid, jnp.asarray(a.beta + b.beta) / 2)
     return beta

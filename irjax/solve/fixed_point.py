@@ -80,7 +80,7 @@ def _matching_start(f: Callable[[Any], Any], x0: Any) -> Any:
     if not sum(x.size for x in jax.tree.leaves(x0)):
         raise ValueError("x0 is empty. Give a starting value for each unknown.")
     while True:
-        image = jax.eval_shape(f, x0)
+        image = jax.eval_shape(lambda x: f(x), x0)  # a bare NumPy ufunc crashes jaxlib
         given, returned = (jax.tree.map(jnp.shape, tree) for tree in (x0, image))
         if given != returned:
             raise ValueError(

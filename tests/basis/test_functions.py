@@ -44,6 +44,11 @@ def test_shapes_and_indexing(basis):
             functions[43]
 
 
+def test_one_function_at_a_high_frequency_is_that_of_the_set(bases):
+    uhat = bases["B"].uhat
+    assert uhat[1](400000) == uhat(400000)[1] != 0
+
+
 @pytest.mark.parametrize("statistics", "FB")
 def test_compiled_and_eager_evaluation_agree(bases, statistics):
     basis, zeta = bases[statistics], int(statistics == "F")

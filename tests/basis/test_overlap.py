@@ -34,6 +34,10 @@ def test_semicircle_gives_its_green_function(basis, sqrt):
     assert error.max() < 1e-12
 
 
+def test_numpy_ufunc(basis):
+    assert_close(basis.v.overlap(np.cos), basis.v.overlap(jnp.cos), 1e-14)
+
+
 def test_limits_and_break_points(basis):
     slope, change = basis.v.deriv(), basis.v(0.7) - basis.v(-0.2)
     assert_close(slope.overlap(lambda w: 1, -0.2, 0.7), change, 1e-12)

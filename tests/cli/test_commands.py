@@ -15,6 +15,7 @@ def test_fresh_process_prints_only_json_and_reports_each_iteration():
     record = json.loads(done.stdout)
     assert record["converged"] is True
     assert record["energy"] == pytest.approx(sum(record["energy_parts"].values()))
+    assert record["diagnosis"]["ok"] is True
     assert record["electrons"] == pytest.approx(10)
     rows = [line.split() for line in done.stderr.splitlines() if line.split()[0].isdigit()]
     assert [int(row[0]) for row in rows] == list(range(1, record["iterations"] + 1))
@@ -27,6 +28,13 @@ def test_table_and_status_when_not_converged(capsys):
     assert "GF2 NOT CONVERGED after 2 iterations" in out
     assert "total energy" in out
     assert "Raise --max-iterations" in err
+
+
+def test_too_small_a_window_is_diagnosed(capsys):
+    assert main(["gf2", "--beta", "100", "--wmax", "5", "--json"]) == 1
+    out, err = capsys.readouterr()
+    assert json.loads(out)["diagnosis"]["cause"] == "wmax"
+    assert "raise --wmax" in err
 
 
 @pytest.mark.parametrize(
@@ -49,7 +57,7 @@ def test_bad_input_exits_with_2(capsys, arguments, message):
     assert message in err
 
 
-@pytest.mark.parametrize("command", [[], ["gw"], ["gf2"]])
+@pytest.mark.parametrize("command", [[], ["basis"], ["gw"], ["gf2"]])
 def test_help_has_an_example(capsys, command):
     with pytest.raises(SystemExit, match="0"):
         main([*command, "--help"])

@@ -13,6 +13,7 @@ from tests.support.transformations import (
     central_difference,
     check_lowering,
     check_transformations,
+    quick_jit,
 )
 
 
@@ -33,9 +34,11 @@ def test_under_transformations_in_a_gap_and_at_high_temperature(solver):
         return observables(x) @ jnp.arange(1.0, 6.0)
 
     forward, gradient = jax.jit(observables), jax.jit(jax.grad(loss))
-    jacobian, hessian = jax.jit(jax.jacfwd(observables)), jax.jit(jax.hessian(loss))
+    jacobian, hessian = quick_jit(jax.jacfwd(observables)), quick_jit(jax.hessian(loss))
     points = jnp.array([[0.02, 1.0, np.log(200.0)], [0.02, 1.0, np.log(6.0)]])
-    assert_close(jax.jit(jax.vmap(observables))(points), [forward(x) for x in points], 1e-10)
+    assert_close(
+        quick_jit(jax.vmap(observables))(points), [forward(x) for x in points], 1e-10
+    )
     for x in points:
         slopes = central_difference(forward, x, 2e-3)
         assert_close(jacobian(x), slopes, 1e-7)

@@ -129,7 +129,9 @@ def test_too_few_iterations_give_no_gradient(h4):
 @pytest.mark.parametrize("tol", [1e-9, 1e-4])
 def test_too_small_a_window_is_not_a_solution(h4, beta, tol):
     with pytest.warns(RuntimeWarning, match="wmax does not cover"):
-        assert not molecule.gf2(h4, irjax.FiniteTempBasisSet(beta, 0.8), tol=tol).converged
+        result = molecule.gf2(h4, irjax.FiniteTempBasisSet(beta, 0.8), tol=tol)
+    assert not result.converged
+    assert result.diagnosis.cause == "wmax"
 
 
 def test_single_precision(h4):

@@ -1,3 +1,7 @@
+import os
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -7,8 +11,9 @@ from scipy.special import eval_legendre
 
 import irjax
 from irjax.offline import points
-from irjax.offline.expansion import MIN_EPS, logistic_expansion
+from irjax.offline.expansion import LOGISTIC, MIN_EPS, expand
 from tests.support.mpmath_expansion import ReferenceExpansion
+from tests.support.paths import ROOT
 from tests.support.transformations import assert_close
 
 # From the multiprecision tables of irbasis 2.2.3:
@@ -50,7 +55,7 @@ def test_every_function_matches_mpmath(lambda_, nodes):
 
 @pytest.mark.parametrize("lambda_", LAMBDAS)
 def test_functions_are_orthonormal(lambda_):
-    expansion = logistic_expansion(lambda_)
+    expansion = expand(LOGISTIC, lambda_)
     size = expansion.size(MIN_EPS)
     same_parity = np.add.outer(range(size), range(size)) % 2 == 0
     for table in (expansion.u, expansion.v):
@@ -91,7 +96,7 @@ def test_property_1_singular_values_fall_faster_than_exponentially(lambda_):
 def test_property_2_size_depends_on_lambda_alone_and_logarithmically():
     cold, hot = (irjax.FiniteTempBasis("F", beta, 1e3 / beta) for beta in (1e3, 0.07))
     assert np.array_equal(cold.s, hot.s)
-    sizes = [logistic_expansion(lambda_).size(1e-15) for lambda_ in (1e3, 1e5, 1e7, 1e9)]
+    sizes = [expand(LOGISTIC, lambda_).size(1e-15) for lambda_ in (1e3, 1e5, 1e7, 1e9)]
     assert np.ptp(np.diff(sizes)) <= 1
 
 
@@ -127,7 +132,7 @@ def test_property_4_legendre_limit():
 
 @given(st.floats(-4, 3.5), st.floats(0, 1))
 def test_default_points_exist_for_any_lambda_and_size(log_lambda, fraction):
-    expansion = logistic_expansion(10.0**log_lambda)
+    expansion = expand(LOGISTIC, 10.0**log_lambda)
     most = expansion.size(MIN_EPS)
     for size in (most, 1 + int(fraction * (most - 1))):
         t = np.array(points.time_points(expansion, size))
@@ -146,3 +151,21 @@ def test_statistics_and_temperatures_share_one_expansion():
         for beta in np.geomspace(0.1, 777, 20)
     ]
     assert len({id(basis._expansion) for basis in bases}) == 1
+
+
+def test_signs_and_points_do_not_depend_on_the_blas():
+    code = """
+from irjax.offline import expansion, points
+e = expansion.expand("logistic", 1e4)
+print((e.u.coefficients[0, 0] > 0).tolist(), (e.v.coefficients[0, -1] > 0).tolist())
+print([points.frequency_points(e, size, zeta) for size in range(1, 111) for zeta in (0, 1)])
+"""
+    settings = [
+        {"OPENBLAS_NUM_THREADS": "2"},
+        {"OPENBLAS_NUM_THREADS": "1", "OPENBLAS_CORETYPE": "Nehalem"},
+    ]
+    first, second = (
+        subprocess.check_output([sys.executable, "-c", code], cwd=ROOT, env=os.environ | env)
+        for env in settings
+    )
+    assert first == second

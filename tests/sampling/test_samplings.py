@@ -75,6 +75,13 @@ def test_condition_numbers():
     assert MatsubaraSampling(basis).cond == pytest.approx(677, abs=1)
 
 
+@pytest.mark.parametrize("lambda_", [1e3, 1e5, 1e7])
+def test_condition_numbers_grow_as_the_root_of_lambda(lambda_):
+    basis = FiniteTempBasis("F", 1.0, lambda_, 1e-15)
+    assert TauSampling(basis).cond == pytest.approx(0.52 * lambda_**0.5, rel=0.1)
+    assert MatsubaraSampling(basis).cond == pytest.approx(2.1 * lambda_**0.5, rel=0.15)
+
+
 def test_high_temperature_has_full_rank():
     basis, omega = FiniteTempBasis("F", 0.002, 5, 1e-10), np.array([-5, 0.3, 4])
     tau, wn = TauSampling(basis), MatsubaraSampling(basis)

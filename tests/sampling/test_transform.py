@@ -21,7 +21,7 @@ from tests.support.transformations import (
 @pytest.mark.parametrize("positive_only", [False, True])
 @pytest.mark.parametrize(
     ("lambda_", "bound"),
-    [(1e-4, 1e-14), (10, 1e-14), (1e5, 3e-13), (1e7, 1e-11), (1e9, 1e-10)],
+    [(1e-4, 1e-14), (10, 1e-14), (1e5, 3e-13), (1e7, 1e-11), (1e8, 3e-11), (1e9, 1e-10)],
 )
 def test_single_poles_across_the_window(statistics, positive_only, lambda_, bound):
     basis = FiniteTempBasis(statistics, 1e3, lambda_ / 1e3, 1e-15)

@@ -5,6 +5,7 @@ import numpy as np
 
 def pole_iw(basis, n, omega):
     """[n, pole], for the spectral weight of the logistic kernel."""
+    omega = np.where(np.abs(omega) < 1e-100, 1e-100, omega)  # the limit, for bosons
     weight = np.tanh(basis.beta * omega / 2) if basis.statistics == "B" else 1
     return weight / (1j * np.pi * np.asarray(n)[:, None] / basis.beta - omega)
 
@@ -27,3 +28,8 @@ def poles_across(basis):
     lowest = min(1e-3 / basis.beta, 1e-3 * basis.wmax)
     omega = np.r_[np.geomspace(lowest, basis.wmax, 300), np.linspace(lowest, basis.wmax, 50)]
     return np.r_[-omega, omega]
+
+
+def pole_l(basis, omega):
+    """The IR coefficients [l, pole]."""
+    return -np.asarray(basis.s)[:, None] * np.asarray(basis.v(omega))

@@ -1,5 +1,6 @@
 """Checks of one function under every JAX transformation."""
 
+import functools
 import re
 
 import jax
@@ -27,6 +28,21 @@ def central_difference(f, x, step):
     return np.stack(columns, axis=-1)
 
 
+@functools.cache
+def _quick_compiler():
+    options = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+    try:
+        jax.jit(jnp.negative, compiler_options=options)(1.0)
+    except jax.errors.JaxRuntimeError:  # newer versions have only one kind of emitter
+        del options["xla_cpu_use_fusion_emitters"]
+    return options
+
+
+def quick_jit(f):
+    """For small derivatives, which take far longer to optimise than to run."""
+    return jax.jit(f, compiler_options=_quick_compiler())
+
+
 def check_transformations(f, x, step=1e-3, tol=1e-7):
     """f maps a short real vector to a real or complex array."""
     x = jnp.asarray(x, float)
@@ -34,8 +50,8 @@ def check_transformations(f, x, step=1e-3, tol=1e-7):
     value = compiled(x)
     assert_close(value, f(x), 1e-3 * tol)
     batch = jnp.stack([x, x + step])
-    assert_close(jax.jit(jax.vmap(f))(batch), [value, compiled(batch[1])], 1e-3 * tol)
-    assert_close(jax.jit(jax.jacfwd(f))(x), central_difference(compiled, x, step), tol)
+    assert_close(quick_jit(jax.vmap(f))(batch), [value, compiled(batch[1])], 1e-3 * tol)
+    assert_close(quick_jit(jax.jacfwd(f))(x), central_difference(compiled, x, step), tol)
 
     weights = random_complex(np.random.default_rng(0), *value.shape) / np.abs(value).max()
 
@@ -45,11 +61,11 @@ def check_transformations(f, x, step=1e-3, tol=1e-7):
     def loss(x):
         return loss_of(f(x))
 
-    gradient = jax.jit(jax.grad(loss))
+    gradient = quick_jit(jax.grad(loss))
     assert_close(
         gradient(x), central_difference(lambda x: loss_of(compiled(x)), x, step), tol
     )
-    assert_close(jax.jit(jax.hessian(loss))(x), central_difference(gradient, x, step), tol)
+    assert_close(quick_jit(jax.hessian(loss))(x), central_difference(gradient, x, step), tol)
 
 
 def check_lowering(f, *args):

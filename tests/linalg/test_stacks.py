@@ -1,8 +1,9 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
-from irjax.linalg.inverse import inverse
+from irjax.linalg.stacks import inverse
 from tests.support.transformations import assert_close, check_transformations, random_complex
 
 
@@ -12,6 +13,15 @@ def test_value_and_derivatives():
     check_transformations(
         lambda x: inverse(a + x[0] * change + x[1] * np.eye(4)), [0.1, 5.0]
     )
+
+
+@pytest.mark.parametrize("n", [1, 2])
+def test_closed_forms_at_any_scale(n):
+    a = (
+        random_complex(np.random.default_rng(0), 3, 1, n, n)
+        * np.array([1e-200, 1e200])[:, None, None]
+    )
+    np.testing.assert_allclose(inverse(a), np.linalg.inv(a), rtol=1e-13)
 
 
 def test_cpu_makes_no_batched_lapack_call():

@@ -1,0 +1,1 @@
+"""Operations on Green's functions: free ones, the Dyson equation, convolution, moments."""

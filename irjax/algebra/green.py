@@ -1,0 +1,127 @@
+"""The Dyson equation, and the Green's function of independent particles."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from irjax._arrays import as_working, is_traced, nan_unless, required, rounding_of
+from irjax.algebra.window import complete_basis, to_times
+from irjax.linalg.stacks import inverse, is_hermitian, is_positive_definite
+from irjax.sampling.base import Sampling, require_sampling
+from irjax.sampling.matsubara import MatsubaraSampling
+from irjax.sampling.tau import TauSampling
+
+
+def dyson(
+    sampling: MatsubaraSampling, h: Any, sigma: Any, *, mu: Any = 0.0, overlap: Any = None
+) -> jax.Array:
+    """Ĝ(iν) = [(iν + μ) S - h - Σ(iν)]⁻¹ on the sampling frequencies, which come first.
+
+    Args:
+        h: One number, or matrices in the last two axes, such as [k, i, j].
+        sigma: Σ as [frequency] if h is a number, and else as [frequency, ..., i, j].
+            The axes in between broadcast against those of h, so a local Σ needs no k.
+        mu: The chemical potential.
+        overlap: S, like h, if the orbitals are not orthonormal.
+    """
+    require_sampling(sampling, MatsubaraSampling)
+    xi, s, is_number = _levels(h, mu, overlap)
+    sigma, count = as_working(sigma, "sigma"), len(sampling.wn)
+    orbitals = () if is_number else xi.shape[-2:]
+    matches = sigma.shape[1:] == () if is_number else sigma.shape[1:][-2:] == orbitals
+    if sigma.shape[:1] != (count,) or not matches:
+        raise ValueError(
+            f"sigma has shape {sigma.shape}, but with this sampling and h it must be "
+            f"{(count, *orbitals)}. Further axes need matrices h, and go before the "
+            "orbitals."
+        )
+    g = _resolvent(sampling.frequencies, xi, s, sigma[:, None, None] if is_number else sigma)
+    return _finished(g, is_number)
+
+
+def free_green(
+    sampling: Sampling, h: Any, *, mu: Any = 0.0, overlap: Any = None
+) -> jax.Array:
+    """The G of Ĝ(iν) = [(iν + μ) S - h]⁻¹ on the sampling times or frequencies.
+
+    The points come first, and the arguments are those of `dyson`. For times, h and S must
+    be Hermitian, and the levels must lie within ω_max of μ. No eigenvector is used, so
+    derivatives of any order are right at degenerate levels.
+    """
+    require_sampling(sampling)
+    xi, s, is_number = _levels(h, mu, overlap)
+    if isinstance(sampling, MatsubaraSampling):
+        return _finished(_resolvent(sampling.frequencies, xi, s), is_number)
+
+    assert isinstance(sampling, TauSampling)
+    basis = complete_basis(sampling.basis)
+    valid = required(
+        _has_levels_within(xi, s, basis.wmax), lambda: _fault(xi, s, basis.wmax)
+    )
+    wn = MatsubaraSampling(basis, positive_only=True)
+    g = _resolvent(wn.frequencies, xi, s)
+    # G(τ) is Hermitian: its real part is symmetric, and its imaginary part antisymmetric.
+    g_tau = to_times(wn, (g + g.mT) / 2, sampling)
+    if jnp.iscomplexobj(xi):
+        g_tau = g_tau + 1j * to_times(wn, (g - g.mT) / 2j, sampling)
+    return _finished(nan_unless(valid, g_tau), is_number)
+
+
+@jax.jit
+def _resolvent(nu: jax.Array, xi: jax.Array, s: jax.Array, sigma: Any = None) -> jax.Array:
+    def at_one_frequency(nu: jax.Array, sigma: Any) -> jax.Array:
+        return 1j * nu * s - xi - (0 if sigma is None else sigma)
+
+    return inverse(jax.vmap(at_one_frequency)(nu, sigma))
+
+
+def _levels(h: Any, mu: Any, overlap: Any) -> tuple[jax.Array, jax.Array, bool]:
+    """ξ = h - μS and S as matrices, and whether h was one number."""
+    h, mu = as_working(h, "h"), as_working(mu, "mu")
+    if mu.ndim or jnp.iscomplexobj(mu):
+        raise ValueError("mu must be one real number. Use jax.vmap for several.")
+    is_number = h.ndim == 0
+    if not is_number and (h.ndim == 1 or h.shape[-1] != h.shape[-2] or not h.size):
+        raise ValueError(
+            f"h must be a number, or square in its last two axes, but has shape {h.shape}. "
+            "Give independent levels, such as a dispersion, as h[..., None, None]."
+        )
+    s = jnp.eye(1 if is_number else h.shape[-1])
+    if overlap is not None:
+        s = as_working(overlap, "overlap")
+        if s.shape[-2:] != h.shape[-2:]:
+            raise ValueError(
+                f"overlap has shape {s.shape}, which does not match h, {h.shape}."
+            )
+    h, s = jnp.atleast_2d(h), jnp.atleast_2d(s)
+    return h - mu * s, s, is_number
+
+
+@jax.jit
+def _has_levels_within(xi: jax.Array, s: jax.Array, wmax: Any) -> jax.Array:
+    edge = wmax * (1 + rounding_of(xi) ** 0.5) * s
+    margins = jnp.stack([edge - xi, edge + xi])
+    # The margins set the scale, since rounding may be all that is left of ξ.
+    return is_hermitian(margins) & is_positive_definite(margins)
+
+
+def _fault(xi: jax.Array, s: jax.Array, wmax: Any) -> str:
+    if not (jnp.isfinite(xi).all() and is_hermitian(s) and is_hermitian(xi)):
+        return "h and overlap must be finite and Hermitian. Check how they were built."
+    if not is_positive_definite(s):
+        return "overlap must be positive definite. Remove linearly dependent orbitals."
+    reach = np.abs(np.linalg.eigvals(np.linalg.solve(s, xi))).max()
+    return (
+        f"A level lies {reach:.6g} from mu, but this basis reaches only {float(wmax):.6g}. "
+        "Build one with a larger wmax, or with more polynomials."
+    )
+
+
+def _finished(g: jax.Array, is_number: bool) -> jax.Array:
+    if not is_traced(g) and not jnp.isfinite(g).all():
+        raise ValueError(
+            "G is not finite. Check the input for NaN; for bosons, no level may lie at mu."
+        )
+    return g[..., 0, 0] if is_number else g

@@ -1,0 +1,97 @@
+"""`irjax basis`."""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+from irjax.cli.output import print_json, print_table
+
+_FORMATS = {".npz": "irjax", ".dat": "sparse-ir-fortran and EPW", ".h5": "Green"}
+
+
+def add_commands(commands: Any) -> None:
+    summary = "compute an IR basis, and write it for irjax, EPW or Green"
+    parser = commands.add_parser(
+        "basis",
+        help=summary,
+        description="Compute an IR basis. The ending of FILE chooses its format:\n"
+        + "".join(f"  {suffix:5} for {reader}\n" for suffix, reader in _FORMATS.items()),
+        epilog="examples:\n  irjax basis\n  irjax basis --lambda 1e5 --eps 1e-15 -o ir.dat",
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+    )
+    parser.set_defaults(run=_run)
+    add = parser.add_argument
+    add(
+        "--lambda",
+        dest="lambda_",
+        metavar="LAMBDA",
+        type=float,
+        default=1e3,
+        help="beta * wmax, from 1e-4 to 1e9 (default: 1e3)",
+    )
+    add("--eps", type=float, help="smallest S_l/S_0 to keep (default: 2.2e-16)")
+    add("-o", "--output", metavar="FILE", help="default: write nothing")
+    add("--beta", type=float, help="for .npz only (default: 1)")
+    add("--statistics", choices=["F", "B"], help="for .npz only (default: F)")
+    add("--json", action="store_true", help="print the summary as JSON")
+
+
+def _run(arguments: argparse.Namespace) -> int:
+    from irjax import FiniteTempBasis, LogisticKernel, save
+    from irjax.basis.sve import checked_eps
+    from irjax.formats import fortran_dat, green_h5
+
+    path, suffix = arguments.output, _checked_suffix(arguments)
+    lambda_, eps = LogisticKernel(arguments.lambda_).lambda_, checked_eps(arguments.eps)
+    basis = FiniteTempBasis(arguments.statistics or "F", 1.0, lambda_, eps)
+    if arguments.beta is not None:
+        basis = basis.rescale(arguments.beta)
+
+    record: dict[str, Any] = {
+        "lambda": lambda_,
+        "eps": eps,
+        "size": basis.size,
+        "accuracy": basis.accuracy,
+    }
+    try:
+        if suffix == ".npz":
+            save(path, basis)
+            record |= {
+                "statistics": basis.statistics,
+                "beta": basis.beta,
+                "wmax": basis.wmax,
+            }
+        elif suffix == ".dat":
+            fortran_dat.write(path, basis._expansion, eps)
+        elif suffix == ".h5":
+            green_h5.write(path, basis._expansion, eps)
+            record |= {f"{k}_size": n for k, n in green_h5.sizes(basis.size).items()}
+    except OSError as error:
+        raise ValueError(f"cannot write {path}: {error.strerror}. Check the path.") from None
+
+    if arguments.json:
+        print_json({**record, "file": path})
+    else:
+        rows = [
+            (k.replace("_", " "), v if isinstance(v, str) else f"{v:g}")
+            for k, v in record.items()
+        ]
+        print_table([*rows, ("file", path or "none; name one with -o")])
+    return 0
+
+
+def _checked_suffix(arguments: argparse.Namespace) -> str | None:
+    suffix = None if arguments.output is None else Path(arguments.output).suffix.lower()
+    if suffix is not None and suffix not in _FORMATS:
+        raise ValueError(
+            f"the name {arguments.output!r} does not say which format to write. End it in "
+            + ", ".join(f"{suffix} ({reader})" for suffix, reader in _FORMATS.items())
+            + "."
+        )
+    if suffix != ".npz" and (arguments.beta is not None or arguments.statistics):
+        raise ValueError(
+            "--beta and --statistics apply only with -o FILE.npz. The other formats are "
+            "dimensionless and hold both statistics, so leave them out."
+        )
+    return suffix

@@ -1,0 +1,1 @@
+"""Fits to noisy data, and the check of whether a function fits in its basis."""

@@ -1,0 +1,143 @@
+"""The arguments of a noisy fit, checked and brought to the form [row, column]."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from irjax._arrays import as_working, nan_unless, real_dtype, required
+from irjax.algebra.moments import moment_matrix
+from irjax.basis.abstract import AbstractBasis
+from irjax.linalg.stacks import is_hermitian
+from irjax.sampling.base import Sampling
+from irjax.sampling.matsubara import MatsubaraSampling
+
+
+class Noise(NamedTuple):
+    """One of the two is None."""
+
+    errors: jax.Array | None  # [row, 1], or [row, column]
+    cholesky: jax.Array | None
+
+    def whiten(self, rows: jax.Array) -> jax.Array:
+        """Rows whose errors are independent, and of unit variance."""
+        if self.cholesky is None:
+            return rows / self.errors  # type: ignore[operator]
+        return jax.scipy.linalg.solve_triangular(self.cholesky, rows, lower=True)
+
+
+def as_rows(sampling: Sampling, values: Any) -> jax.Array:
+    """On the half axis: the real parts, then the imaginary parts that can be non-zero."""
+    return jnp.asarray(sampling._as_solved(values)[_informative_rows(sampling)])
+
+
+def checked_noise(
+    sampling: Sampling, errors: Any, covariance: Any, shape: tuple[int, ...], axis: int
+) -> Noise:
+    if (errors is None) == (covariance is None):
+        raise ValueError(
+            "Give either errors or covariance. For data without noise, use sampling.fit."
+        )
+    if covariance is not None:
+        return Noise(None, _cholesky(sampling, as_working(covariance, "covariance")))
+
+    errors, count = as_working(errors, "errors"), shape[axis]
+    if errors.shape not in ((), (count,), shape) or jnp.iscomplexobj(errors):
+        raise ValueError(
+            f"errors has shape {errors.shape} and dtype {errors.dtype}. It must be real: "
+            f"one number, one for each of the {count} points, or of the data's shape, "
+            f"{shape}."
+        )
+    valid = required(
+        jnp.all(jnp.isfinite(errors) & (errors > 0)),
+        lambda: (
+            "errors must be positive and finite. Leave out a point that is unknown, and "
+            "give what is known exactly as moments or constraints."
+        ),
+    )
+    errors = jnp.moveaxis(errors, axis, 0) if errors.ndim > 1 else errors * jnp.ones(count)
+    errors = nan_unless(valid, errors).reshape(count, -1)
+    return Noise(errors[_informative_rows(sampling) % count], None)
+
+
+def checked_constraints(
+    basis: AbstractBasis, moments: Any, constraints: Any, others: tuple[int, ...]
+) -> tuple[jax.Array, jax.Array]:
+    """c and d in c x = d. `others` is the shape of the data at one point."""
+    pairs = [(jnp.zeros((0, basis.size)), jnp.zeros((0, *others)))]
+    if moments is not None:
+        targets = _targets(moments, "moments", others)
+        pairs.append((moment_matrix(basis, len(targets)), targets))
+    if constraints is not None:
+        if not isinstance(constraints, tuple | list) or len(constraints) != 2:
+            raise TypeError(
+                "constraints must be a pair (c, d), for the equations c @ G_l = d."
+            )
+        matrix = as_working(constraints[0], "The matrix of constraints")
+        targets = _targets(constraints[1], "The values of constraints", others)
+        if matrix.shape != (len(targets), basis.size):
+            raise ValueError(
+                f"The matrix of constraints has shape {matrix.shape}, but must be "
+                f"{(len(targets), basis.size)}: a row for each value, a column for each "
+                "function."
+            )
+        pairs.append((matrix, targets))
+    c, d = (jnp.concatenate(parts) for parts in zip(*pairs, strict=True))
+    if len(c) >= basis.size:
+        raise ValueError(
+            f"{len(c)} constraints leave nothing to fit with {basis.size} functions. Use "
+            "fewer, or a larger basis."
+        )
+    return c, d.reshape(len(d), int(np.prod(others)))
+
+
+def _targets(values: Any, name: str, others: tuple[int, ...]) -> jax.Array:
+    # No broadcasting: a weight of 1 would be wrong for the off-diagonal part of a matrix.
+    problem = (
+        f"{name} must be a list whose entries have the shape of the data at one point, "
+        f"{others}. For the sum rule that is [1.0], or [np.eye(n)] for a matrix."
+    )
+    if isinstance(values, tuple | list) and any(np.shape(v) != others for v in values):
+        raise ValueError(problem)
+    targets = as_working(values, name)
+    if targets.ndim == 0 or targets.shape[1:] != others or not len(targets):
+        raise ValueError(problem)
+    return targets
+
+
+def _cholesky(sampling: Sampling, covariance: jax.Array) -> jax.Array:
+    count, half_axis = sampling._count, sampling._is_half_axis
+    if half_axis and covariance.shape == (count, count):
+        real, imaginary = covariance.real, covariance.imag
+        covariance = jnp.block([[real, -imaginary], [imaginary, real]])
+    if covariance.shape != (count * (1 + half_axis),) * 2:
+        raise ValueError(
+            f"covariance has shape {covariance.shape}, but must be {(count, count)}. For "
+            "one that differs between the elements of the data, fit them one by one or use "
+            "vmap."
+        )
+    if jnp.iscomplexobj(covariance) and half_axis:
+        raise ValueError("The covariance of the real and imaginary parts must be real.")
+    rows = _informative_rows(sampling)
+    covariance = covariance[np.ix_(rows, rows)]
+    cholesky = jnp.linalg.cholesky(covariance)
+    # What each point adds to the variance must stand out from rounding.
+    new_variance = jnp.abs(jnp.diag(cholesky)) ** 2 / jnp.abs(jnp.diag(covariance))
+    valid = required(
+        is_hermitian(covariance)
+        & jnp.all(new_variance > 10 * len(rows) * np.finfo(real_dtype()).eps),
+        lambda: (
+            "covariance must be symmetric and positive definite. It is singular if there "
+            "are fewer samples than points, or if every sample obeys the sum rule: then "
+            "leave out points, such as τ = β, and give the rule as moments."
+        ),
+    )
+    return jnp.asarray(nan_unless(valid, cholesky))
+
+
+def _informative_rows(sampling: Sampling) -> Any:
+    rows = np.arange(sampling._count)
+    if isinstance(sampling, MatsubaraSampling) and sampling.positive_only:
+        return np.concatenate([rows, len(rows) + rows[sampling.wn != 0]])
+    return rows

@@ -1,0 +1,104 @@
+"""irjax's own `.npz`: float64 arrays and a JSON header, with a version and a checksum.
+
+The member `header` is UTF-8 text as an array of bytes. It holds `format` ("irjax"),
+`version`, `content` and `sha256`. The last covers `content` and all other arrays.
+"""
+
+import hashlib
+import io
+import json
+import math
+import os
+import zipfile
+import zlib
+from typing import Any
+
+import numpy as np
+
+from irjax.formats.atomic import write_atomically
+from irjax.formats.text import FormatError
+
+VERSION = 1
+MAX_BYTES = 2**28
+
+Arrays = dict[str, Any]
+
+_DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, ValueError, RuntimeError, OSError)
+
+
+def write(path: str | os.PathLike[str], content: dict[str, Any], arrays: Arrays) -> None:
+    arrays = {name: np.asarray(array, "<f8", order="C") for name, array in arrays.items()}
+    checksum = _checksum(content, arrays)
+    header = {"format": "irjax", "version": VERSION, "content": content, "sha256": checksum}
+    buffer = io.BytesIO()
+    np.savez(buffer, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays)
+    write_atomically(path, buffer.getvalue())
+
+
+def read(path: str | os.PathLike[str]) -> tuple[dict[str, Any], Arrays]:
+    name = os.fspath(path)
+    foreign = FormatError(
+        f"{name}: this is not a file written by irjax.save. Only its .npz files can be "
+        "loaded."
+    )
+    with open(name, "rb") as stream:
+        start = stream.read(2)
+        if not b"PK".startswith(start):
+            raise foreign
+        try:
+            arrays = _members(stream)
+            header = json.loads(arrays.pop("header").tobytes())
+        except (KeyError, json.JSONDecodeError, UnicodeDecodeError):
+            raise foreign from None
+        except _DAMAGE as error:
+            raise damaged(name, str(error)) from None
+
+    if not isinstance(header, dict) or header.get("format") != "irjax":
+        raise foreign
+    version = header.get("version")
+    if isinstance(version, int) and version > VERSION:
+        raise FormatError(
+            f"{name}: the file has format version {version}, but this irjax reads only up "
+            f"to {VERSION}. Upgrade irjax."
+        )
+    if version != VERSION or header.get("sha256") != _checksum(
+        header.get("content"), arrays
+    ):
+        raise damaged(name, "its checksum does not match")
+    return header["content"], arrays
+
+
+def damaged(name: str, symptom: str) -> FormatError:
+    return FormatError(
+        f"{name}: the file is damaged or cut short ({symptom}). Copy it or save it again."
+    )
+
+
+def _members(stream: Any) -> Arrays:
+    with zipfile.ZipFile(stream) as archive:
+        archive.getinfo("header.npy")
+        if sum(member.file_size for member in archive.infolist()) > MAX_BYTES:
+            raise ValueError(f"it claims more than the limit of {MAX_BYTES // 2**20} MiB")
+        return {
+            member.removesuffix(".npy"): _array(archive.read(member))
+            for member in archive.namelist()
+        }
+
+
+def _array(data: bytes) -> Any:
+    """Unlike np.load, this allocates nothing on the word of a header."""
+    stream = io.BytesIO(data)
+    np.lib.format.read_magic(stream)
+    shape, fortran_order, dtype = np.lib.format.read_array_header_1_0(stream)
+    if dtype.hasobject or math.prod(shape) * dtype.itemsize != len(data) - stream.tell():
+        raise ValueError("an array is not what its header says")
+    flat = np.frombuffer(data, dtype, offset=stream.tell())
+    return flat.reshape(shape, order="F" if fortran_order else "C").copy()
+
+
+def _checksum(content: Any, arrays: Arrays) -> str:
+    layout = {name: [array.dtype.str, array.shape] for name, array in arrays.items()}
+    digest = hashlib.sha256(json.dumps([content, layout], sort_keys=True).encode())
+    for name in sorted(arrays):
+        digest.update(arrays[name].tobytes())
+    return digest.hexdigest()

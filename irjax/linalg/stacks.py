@@ -1,0 +1,51 @@
+"""Stacks of small matrices, which lie in the last two axes."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.custom_batching import sequential_vmap
+
+from irjax._arrays import matmul, rounding_of
+
+
+@jax.custom_jvp
+def inverse(a: jax.Array) -> jax.Array:
+    """Each a⁻¹. Its derivatives are matrix products, with no further solves."""
+    if a.shape[-1] == 1:
+        return 1 / a
+    if a.shape[-1] == 2:
+        scale = jnp.abs(a).max(axis=(-2, -1), keepdims=True)  # against overflow
+        a = a / scale
+        adjugate = a[..., ::-1, ::-1].mT * np.array([[1, -1], [-1, 1]], a.dtype)
+        determinant = (a[..., :1, :] * adjugate[..., :1].mT).sum(axis=-1, keepdims=True)
+        return adjugate / (determinant * scale)
+    return _each(jnp.linalg.inv, a)
+
+
+@inverse.defjvp
+def _inverse_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    (a,), (da,) = primals, tangents
+    x = inverse(a)
+    return x, -matmul(x, matmul(da, x))
+
+
+def is_positive_definite(a: jax.Array) -> jax.Array:
+    """Whether all of these Hermitian matrices are."""
+    return jnp.isfinite(_each(jnp.linalg.cholesky, lax.stop_gradient(a))).all()
+
+
+def is_hermitian(a: jax.Array) -> jax.Array:
+    """To half the digits, which leaves room for matrices read from text."""
+    return jnp.abs(a - a.conj().mT).max() <= rounding_of(a) ** 0.5 * jnp.abs(a).max()
+
+
+def _each(factorise: Callable[[jax.Array], jax.Array], a: jax.Array) -> jax.Array:
+    # On a CPU, jaxlib spreads a batched LAPACK call over XLA's thread pool and waits for
+    # it. Concurrent calls can then deadlock, so there the matrices go one at a time.
+    one_by_one = jax.vmap(sequential_vmap(factorise))
+    stack = a.reshape(-1, *a.shape[-2:])
+    return lax.platform_dependent(stack, cpu=one_by_one, default=factorise).reshape(a.shape)
