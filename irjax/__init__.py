@@ -22,7 +22,8 @@ if TYPE_CHECKING:
     from irjax.basis.polynomial import ChebyshevBasis, LegendreBasis
     from irjax.basis.sve import SVEResult, compute, compute_sve
     from irjax.fitting.diagnosis import Diagnosis, diagnose
-    from irjax.fitting.noisy import NoisyFit, fit_noisy
+    from irjax.fitting.noisy import fit_noisy
+    from irjax.fitting.result import NoisyFit
     from irjax.linalg.least_squares import lstsq
     from irjax.sampling.basis_set import FiniteTempBasisSet
     from irjax.sampling.matsubara import MatsubaraSampling
@@ -87,7 +88,7 @@ _HOMES = {
     "LogisticKernel": "basis.kernel",
     "MatsubaraConst": "basis.augmentations",
     "MatsubaraSampling": "sampling.matsubara",
-    "NoisyFit": "fitting.noisy",
+    "NoisyFit": "fitting.result",
     "RegularizedBoseKernel": "basis.kernel",
     "SVEResult": "basis.sve",
     "TauConst": "basis.augmentations",

@@ -63,8 +63,8 @@ def as_array(values: Any, name: str) -> Any:
     array = np.asarray(values)
     if array.dtype.kind not in "biufc":
         raise TypeError(
-            f"{name} must be an array of numbers that fit in 64 bits, but has "
-            f"dtype {array.dtype}."
+            f"{name} must be an array of numbers that fit in 64 bits, but is a "
+            f"{type(values).__name__} of dtype {array.dtype}."
         )
     return array
 

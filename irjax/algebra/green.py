@@ -1,5 +1,6 @@
 """The Dyson equation, and the Green's function of independent particles."""
 
+import warnings
 from typing import Any
 
 import jax
@@ -27,7 +28,8 @@ def dyson(
         overlap: S, like h, if the orbitals are not orthonormal.
     """
     require_sampling(sampling, MatsubaraSampling)
-    xi, s, is_number = _levels(h, mu, overlap)
+    h, s, mu, is_number = _operators(sampling, h, mu, overlap)
+    xi = h - mu * s
     sigma, count = as_working(sigma, "sigma"), len(sampling.wn)
     orbitals = () if is_number else xi.shape[-2:]
     matches = sigma.shape[1:] == () if is_number else sigma.shape[1:][-2:] == orbitals
@@ -35,7 +37,7 @@ def dyson(
         raise ValueError(
             f"sigma has shape {sigma.shape}, but with this sampling and h it must be "
             f"{(count, *orbitals)}. Further axes need matrices h, and go before the "
-            "orbitals."
+            "orbitals. Add a static Σ to h; for none at all, use free_green."
         )
     g = _resolvent(sampling.frequencies, xi, s, sigma[:, None, None] if is_number else sigma)
     return _finished(g, is_number)
@@ -48,16 +50,23 @@ def free_green(
 
     The points come first, and the arguments are those of `dyson`. For times, h and S must
     be Hermitian, and the levels must lie within ω_max of μ. No eigenvector is used, so
-    derivatives of any order are right at degenerate levels.
+    derivatives of any order are right at degenerate levels. In τ they are those along
+    Hermitian changes of h and S.
     """
     require_sampling(sampling)
-    xi, s, is_number = _levels(h, mu, overlap)
+    h, s, mu, is_number = _operators(sampling, h, mu, overlap)
     if isinstance(sampling, MatsubaraSampling):
-        return _finished(_resolvent(sampling.frequencies, xi, s), is_number)
+        return _finished(_resolvent(sampling.frequencies, h - mu * s, s), is_number)
 
     assert isinstance(sampling, TauSampling)
     basis = complete_basis(sampling.basis)
     valid = required(
+        is_hermitian(s) & is_hermitian(h, scale=basis.wmax),
+        lambda: "h and overlap must be finite and Hermitian. Check how they were built.",
+    )
+    # The half axis cannot carry an anti-Hermitian part, not even that of a derivative.
+    xi, s = ((x + x.conj().mT) / 2 for x in (h - mu * s, s))
+    valid &= required(
         _has_levels_within(xi, s, basis.wmax), lambda: _fault(xi, s, basis.wmax)
     )
     wn = MatsubaraSampling(basis, positive_only=True)
@@ -77,12 +86,27 @@ def _resolvent(nu: jax.Array, xi: jax.Array, s: jax.Array, sigma: Any = None) ->
     return inverse(jax.vmap(at_one_frequency)(nu, sigma))
 
 
-def _levels(h: Any, mu: Any, overlap: Any) -> tuple[jax.Array, jax.Array, bool]:
-    """ξ = h - μS and S as matrices, and whether h was one number."""
+def _operators(
+    sampling: Sampling, h: Any, mu: Any, overlap: Any
+) -> tuple[jax.Array, jax.Array, jax.Array, bool]:
+    """h and S as matrices, μ, and whether h was one number."""
     h, mu = as_working(h, "h"), as_working(mu, "mu")
     if mu.ndim or jnp.iscomplexobj(mu):
         raise ValueError("mu must be one real number. Use jax.vmap for several.")
     is_number = h.ndim == 0
+    if (
+        h.shape[:1] == (sampling._count,)
+        and not is_traced(h)
+        and jnp.iscomplexobj(h)
+        and (
+            h.ndim == 1
+            or (h.ndim > 2 and h.shape[-1] == h.shape[-2] and not is_hermitian(h))
+        )
+    ):
+        raise ValueError(
+            "h looks like a function of frequency, but is to be the Hamiltonian, not G₀. "
+            "Put a hybridisation into the sigma of dyson."
+        )
     if not is_number and (h.ndim == 1 or h.shape[-1] != h.shape[-2] or not h.size):
         raise ValueError(
             f"h must be a number, or square in its last two axes, but has shape {h.shape}. "
@@ -96,20 +120,32 @@ def _levels(h: Any, mu: Any, overlap: Any) -> tuple[jax.Array, jax.Array, bool]:
                 f"overlap has shape {s.shape}, which does not match h, {h.shape}."
             )
     h, s = jnp.atleast_2d(h), jnp.atleast_2d(s)
-    return h - mu * s, s, is_number
+    if (
+        sampling._is_half_axis
+        and not is_traced(h, s)
+        and any(
+            np.abs(np.imag(x)).max() > rounding_of(x) ** 0.5 * np.abs(x).max()
+            for x in map(np.asarray, (h, s))
+        )
+    ):
+        warnings.warn(
+            "With a complex h or overlap G(τ) is complex, so fits and sums of these values "
+            "are wrong with positive_only=True. Leave that out.",
+            RuntimeWarning,
+            stacklevel=3,
+        )
+    return h, s, mu, is_number
 
 
 @jax.jit
 def _has_levels_within(xi: jax.Array, s: jax.Array, wmax: Any) -> jax.Array:
     edge = wmax * (1 + rounding_of(xi) ** 0.5) * s
-    margins = jnp.stack([edge - xi, edge + xi])
-    # The margins set the scale, since rounding may be all that is left of ξ.
-    return is_hermitian(margins) & is_positive_definite(margins)
+    return is_positive_definite(jnp.stack([edge - xi, edge + xi]))
 
 
 def _fault(xi: jax.Array, s: jax.Array, wmax: Any) -> str:
-    if not (jnp.isfinite(xi).all() and is_hermitian(s) and is_hermitian(xi)):
-        return "h and overlap must be finite and Hermitian. Check how they were built."
+    if not jnp.isfinite(xi).all():
+        return "mu must be finite."
     if not is_positive_definite(s):
         return "overlap must be positive definite. Remove linearly dependent orbitals."
     reach = np.abs(np.linalg.eigvals(np.linalg.solve(s, xi))).max()

@@ -30,7 +30,7 @@ def moments(basis: AbstractBasis, coefficients: Any, count: int, axis: int = 0) 
     """m_1 to m_count along `axis`, in Ĝ(iν) = m_1/(iν) + m_2/(iν)² + ...
 
     For fermions, m_k = ∫ dω ω^(k-1) A(ω). Each order loses about a digit, in units of
-    ω_max, so `count` is at most 4.
+    max(ω_max, πT), so `count` is at most 4.
     """
     require_basis(basis)
     return along_axis(moment_matrix(basis, count), coefficients, axis, FUNCTIONS)

@@ -180,12 +180,14 @@ class AbstractBasis(Frozen):
         """The IR basis on which this one is built, if any."""
         return None
 
-    def _ir_part(self, coefficients: Any) -> "tuple[FiniteTempBasis, Any]":
-        """That basis, and the IR coefficients of these ones, which lie along axis 0."""
-        raise TypeError(
-            f"A {type(self).__name__} has no singular values. Convert the coefficients "
-            "with to_IR, or work in a FiniteTempBasis."
-        )
+    @property
+    def _has_ir_frame(self) -> bool:
+        """Whether the frame's coefficients, after any augmentations, are IR coefficients."""
+        return False
+
+    def _ir_coefficients(self, coefficients: Any) -> Any:
+        """Along axis 0, and without any augmentations."""
+        raise NotImplementedError
 
     def _point_count(self, npoints: int | None) -> int:
         if npoints is None:
@@ -221,10 +223,11 @@ def require_basis(basis: Any, kind: type[AbstractBasis] = AbstractBasis) -> None
         wanted = (
             "basis, such as a FiniteTempBasis" if kind is AbstractBasis else kind.__name__
         )
-        raise TypeError(
-            f"Expected a {wanted}, got {type(basis).__name__}. From a FiniteTempBasisSet, "
-            "take basis_f or basis_b; from a sampling, take basis."
+        hint = (
+            "Take basis_f or basis_b." if hasattr(basis, "basis_f") else "Build one first."
         )
+        hint = "Take its attribute basis." if hasattr(basis, "basis") else hint
+        raise TypeError(f"Expected a {wanted}, got {type(basis).__name__}. {hint}")
 
 
 def require_equal(a: Any, b: Any, problem: str) -> Any:

@@ -19,7 +19,6 @@ from irjax.basis.augmentations import (
     UserDefined,
 )
 from irjax.basis.derived import DerivedBasis
-from irjax.basis.finite_temp import FiniteTempBasis
 from irjax.linalg.contraction import checked_axis
 from irjax.offline.frame import Frame
 from irjax.offline.times import Times
@@ -56,6 +55,14 @@ class AugmentedBasis(DerivedBasis):
     @property
     def size(self) -> int:
         return len(self._extras) + self.basis.size
+
+    @property
+    def augmentations(self) -> tuple[AbstractAugmentation, ...]:
+        """The functions in front, in their order."""
+        return tuple(
+            extra.create(self.basis) if isinstance(extra, type) else extra.function
+            for extra in self._extras
+        )
 
     @property
     def significance(self) -> jax.Array:
@@ -193,8 +200,12 @@ class AugmentedBasis(DerivedBasis):
         unknown = sum(isinstance(extra, UserDefined) for extra in self._extras)
         return max(2 * even - 1, 2 * odd) + 2 * unknown + len(self._instantaneous)
 
-    def _ir_part(self, coefficients: Any) -> tuple[FiniteTempBasis, Any]:
-        return self.basis._ir_part(coefficients[len(self._extras) :])
+    @property
+    def _has_ir_frame(self) -> bool:
+        return self.basis._has_ir_frame
+
+    def _ir_coefficients(self, coefficients: Any) -> Any:
+        return self.basis._ir_coefficients(coefficients[len(self._extras) :])
 
 
 def _extra(augmentation: Any, basis: AbstractBasis) -> Extra:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from irjax._arrays import (
+    as_array,
     as_inexact,
     differentiable_if,
     freeze,
@@ -115,7 +116,12 @@ class DiscreteLehmannRepresentation(DerivedBasis):
         This is the sum of poles as it stands. Towards the real axis it departs from the
         function that was fitted, so it is no analytic continuation.
         """
-        g_dlr, z = as_inexact(g_dlr, "The data"), as_inexact(z, "z")
+        g_dlr, z = as_inexact(g_dlr, "The data"), as_array(z, "z")
+        if z.dtype.kind in "biu":
+            raise TypeError(
+                "z is an energy, but got integers. For reduced frequencies n, pass "
+                "1j * pi * n / beta; for real energies, floats."
+            )
         return _evaluate(self, g_dlr, z, checked_axis(g_dlr, axis, self.size, _POLES))
 
     def __getitem__(self, index: Any) -> NoReturn:
@@ -225,8 +231,12 @@ class DiscreteLehmannRepresentation(DerivedBasis):
     def _default_point_count(self) -> int:
         return self.basis.size
 
-    def _ir_part(self, coefficients: Any) -> tuple[FiniteTempBasis, Any]:
-        return self.basis, self.to_IR(coefficients)
+    @property
+    def _has_ir_frame(self) -> bool:
+        return self._own_poles is None
+
+    def _ir_coefficients(self, coefficients: Any) -> Any:
+        return self.to_IR(coefficients)
 
 
 def _checked_poles(poles: Any, basis: FiniteTempBasis) -> jax.Array:

@@ -133,7 +133,7 @@ class FiniteTempBasis(AbstractBasis):
         """For a stored basis, which JAX would otherwise round to float32 unasked."""
         s = self._expansion.s
         finest = s[self.size - 1] / s[0]
-        require_precision(finest, f"This basis, which reaches S_l / S_0 = {finest:.0e},")
+        require_precision(finest, f"This basis, which reaches S_l / S_0 = {finest:.0e},", "")
 
     @property
     def _expansion(self) -> Expansion:
@@ -181,8 +181,12 @@ class FiniteTempBasis(AbstractBasis):
         table = self._tables(xp).uhat[self._zeta]
         return evaluation.uhat(table, orders, n, self._zeta, xp) * self._beta_in(xp) ** 0.5
 
-    def _ir_part(self, coefficients: Any) -> tuple["FiniteTempBasis", Any]:
-        return self, coefficients
+    def _ir_coefficients(self, coefficients: Any) -> Any:
+        return coefficients
+
+    @property
+    def _has_ir_frame(self) -> bool:
+        return True
 
     @property
     def _ir(self) -> "FiniteTempBasis":

@@ -77,7 +77,8 @@ def size_limit(value: int | None, name: str) -> int:
 def require_kernel(kernel: Any) -> None:
     if not isinstance(kernel, Kernel):
         raise TypeError(
-            f"Expected a kernel such as irjax.LogisticKernel(1000.0), got {kernel!r}."
+            f"Expected a kernel, got {kernel!r}. Make one as LogisticKernel(beta * wmax) or "
+            "RegularizedBoseKernel(beta * wmax)."
         )
 
 
@@ -89,14 +90,18 @@ def checked_eps(eps: float | None) -> float:
             f"eps = {value:g} is outside the supported range [{MIN_EPS:g}, 1). It is "
             "the smallest S_l / S_0 to keep; leave it out for full double precision."
         )
-    require_precision(value, "The default eps" if eps is None else f"eps = {value:g}")
+    require_precision(
+        value,
+        "The default eps" if eps is None else f"eps = {value:g}",
+        ", or pass eps >= 1e-6 for single precision",
+    )
     return value
 
 
-def require_precision(eps: float, asked: str) -> None:
+def require_precision(eps: float, asked: str, alternative: str) -> None:
     if is_single_precision() and eps < MIN_SINGLE_PRECISION_EPS:
         raise ValueError(
             f"{asked} needs double precision, but JAX's 64-bit mode is off. Run\n\n"
             '    jax.config.update("jax_enable_x64", True)\n\n'
-            "at the start of your program, or pass eps >= 1e-6 for single precision."
+            f"at the start of your program{alternative}."
         )

@@ -27,23 +27,23 @@ def add_commands(commands: Any) -> None:
         dest="lambda_",
         metavar="LAMBDA",
         type=float,
-        default=1e3,
         help="beta * wmax, from 1e-4 to 1e9 (default: 1e3)",
     )
     add("--eps", type=float, help="smallest S_l/S_0 to keep (default: 2.2e-16)")
     add("-o", "--output", metavar="FILE", help="default: write nothing")
-    add("--beta", type=float, help="for .npz only (default: 1)")
+    add("--beta", type=float, help="1/temperature, with --wmax or for .npz (default: 1)")
+    add("--wmax", type=float, help="frequency cutoff; with --beta, instead of --lambda")
     add("--statistics", choices=["F", "B"], help="for .npz only (default: F)")
     add("--json", action="store_true", help="print the summary as JSON")
 
 
 def _run(arguments: argparse.Namespace) -> int:
-    from irjax import FiniteTempBasis, LogisticKernel, save
+    from irjax import FiniteTempBasis, save
     from irjax.basis.sve import checked_eps
     from irjax.formats import fortran_dat, green_h5
 
     path, suffix = arguments.output, _checked_suffix(arguments)
-    lambda_, eps = LogisticKernel(arguments.lambda_).lambda_, checked_eps(arguments.eps)
+    lambda_, eps = _checked_lambda(arguments), checked_eps(arguments.eps)
     basis = FiniteTempBasis(arguments.statistics or "F", 1.0, lambda_, eps)
     if arguments.beta is not None:
         basis = basis.rescale(arguments.beta)
@@ -81,6 +81,28 @@ def _run(arguments: argparse.Namespace) -> int:
     return 0
 
 
+def _checked_lambda(arguments: argparse.Namespace) -> float:
+    from irjax import LogisticKernel
+    from irjax._checks import positive_number
+    from irjax.offline.expansion import MAX_LAMBDA, MIN_LAMBDA
+
+    if arguments.wmax is not None:
+        if arguments.beta is None or arguments.lambda_ is not None:
+            raise ValueError("give either --lambda, or both --beta and --wmax.")
+        return LogisticKernel(
+            positive_number(arguments.beta, "--beta")
+            * positive_number(arguments.wmax, "--wmax")
+        ).lambda_
+    lambda_ = (
+        1e3 if arguments.lambda_ is None else positive_number(arguments.lambda_, "--lambda")
+    )
+    if not MIN_LAMBDA <= lambda_ <= MAX_LAMBDA:
+        raise ValueError(
+            f"--lambda is outside the supported range [{MIN_LAMBDA:g}, {MAX_LAMBDA:g}]."
+        )
+    return LogisticKernel(lambda_).lambda_
+
+
 def _checked_suffix(arguments: argparse.Namespace) -> str | None:
     suffix = None if arguments.output is None else Path(arguments.output).suffix.lower()
     if suffix is not None and suffix not in _FORMATS:
@@ -89,9 +111,10 @@ def _checked_suffix(arguments: argparse.Namespace) -> str | None:
             + ", ".join(f"{suffix} ({reader})" for suffix, reader in _FORMATS.items())
             + "."
         )
-    if suffix != ".npz" and (arguments.beta is not None or arguments.statistics):
+    lone_beta = arguments.beta is not None and arguments.wmax is None
+    if suffix != ".npz" and (lone_beta or arguments.statistics):
         raise ValueError(
-            "--beta and --statistics apply only with -o FILE.npz. The other formats are "
-            "dimensionless and hold both statistics, so leave them out."
+            "--statistics, and --beta without --wmax, apply only with -o FILE.npz. The "
+            "other formats are dimensionless and hold both statistics, so leave them out."
         )
     return suffix

@@ -4,15 +4,15 @@ Each cause leaves its own patterns in them. The coefficients are modelled as a s
 inside the window plus a random mixture of one set of patterns, and the likeliest set wins.
 """
 
-from functools import lru_cache
+from functools import lru_cache, reduce
 from typing import Any
 
 import numpy as np
 
-from irjax.offline import points, poles
-from irjax.offline.expansion import Expansion
-from irjax.offline.frame import ir_frame
-from irjax.offline.times import Times
+from irjax.basis.abstract import AbstractBasis
+from irjax.basis.augmented import AugmentedBasis
+from irjax.offline import points, poles, polynomials
+from irjax.sampling.plan import Plan, default_tau_plan, matsubara_plan
 
 ADVICE = {
     "wmax": "Most likely wmax does not cover the spectrum: raise wmax, say tenfold.",
@@ -22,8 +22,12 @@ ADVICE = {
         "basis; if there is none, raise wmax."
     ),
     "noise": (
-        "Most likely the data is noisy, or has few digits. Use fit_noisy with error bars "
-        "and regularization, or a basis whose eps is near the noise."
+        "Most likely the data is noisy, or has few digits. Give fit_noisy a regularization, "
+        "or use a basis whose eps is near the noise."
+    ),
+    "too short": (
+        "The basis has too few functions to tell whether wmax covers the spectrum. Check "
+        "once with a lower eps, or a larger wmax."
     ),
     "not finite": "The coefficients hold NaN or infinity. Check the data that was fitted.",
 }
@@ -32,16 +36,29 @@ ADVICE = {
 _MISMATCH = 1e-3
 
 
-def likely_cause(g_l: Any, expansion: Expansion, zeta: int) -> str:
+def ir_projection(basis: AbstractBasis) -> Any:
+    """From the coefficients of the frame to the IR coefficients of G(τ)."""
+    ir = basis._ir
+    assert ir is not None
+    matrix = np.eye(ir.size, basis.size, basis.size - ir.size)
+    for l, extra in enumerate(basis._extras if isinstance(basis, AugmentedBasis) else ()):
+        if extra._parity is not None:  # these are the first two Legendre polynomials
+            overlaps, _ = polynomials.ir_conversions(
+                polynomials.LEGENDRE, 2, ir._expansion, ir.size
+            )
+            matrix[:, l] = overlaps[:, extra._parity]
+    return matrix
+
+
+def likely_cause(g_l: Any, basis_structure: Any) -> str:
+    singular_values, causes = _patterns(basis_structure)
     g_l = np.asarray(g_l, np.complex128)
-    if not np.isfinite(g_l).all():
-        return "not finite"
-    g_l, s = g_l / np.abs(g_l).max(), expansion.s[: len(g_l)] / expansion.s[0]
+    g_l, s = g_l / np.abs(g_l).max(), singular_values / singular_values[0]
     floor = _MISMATCH * np.abs(g_l[-2:]).max() + 1e-15
     spectra = [np.hypot(weight * s, floor) for weight in (10.0, 1.0, 1e-2, 1e-4, 0.0)]
     scores = [
         (max(_log_likelihood(g_l, spread, patterns) for spread in spectra), cause)
-        for cause, patterns in _patterns(expansion, len(g_l), zeta)
+        for cause, patterns in causes
     ]
     return max(scores)[1]
 
@@ -57,28 +74,38 @@ def _log_likelihood(g_l: Any, spread: Any, patterns: Any) -> float:
 
 
 @lru_cache(maxsize=8)
-def _patterns(expansion: Expansion, size: int, zeta: int) -> list[tuple[str, Any]]:
-    """Each cause, with the coefficients [l, pattern] that fits of it have."""
-    frame = ir_frame(expansion, size, zeta)
-    times = Times.symmetric(points.time_points(expansion, size))
-    n = points.both_signs(points.frequency_points(expansion, size, zeta)).astype(float)
-    norms = np.linalg.norm(frame.uhat(n), axis=1)
-    from_times = np.linalg.inv(frame.u(times))
-    from_frequencies = np.linalg.pinv(frame.uhat(n) / norms[:, None]) / norms
+def _patterns(basis_structure: Any) -> tuple[Any, list[tuple[str, Any]]]:
+    """The singular values, and each cause with the coefficients [l, pattern] of its fits."""
+    # The static part of a basis is all that its default plans need.
+    basis = basis_structure.unflatten([None] * basis_structure.num_leaves)
+    ir, frame, count = basis._ir, basis._frame, basis._default_point_count
+    kernel = ir._expansion.kernel
+
+    def fit_matrix(plan: Plan) -> Any:
+        assert plan.fit_factors is not None
+        return reduce(np.matmul, reversed(plan.fit_factors), ir_projection(basis))
+
+    n = points.both_signs(basis._frequency_points(count))
+    from_frequencies = fit_matrix(matsubara_plan(frame, tuple(n.tolist()), False, True))
+    in_time = (
+        None
+        if basis._instantaneous
+        else default_tau_plan(frame, basis._time_points(count), True)
+    )
 
     def poles_up_to(reach: float) -> Any:
         """Beyond the window, or at high temperature beyond 1/β, by up to this factor."""
-        w = (expansion.lambda_ + 1) * np.geomspace(1, reach, 30)[1:] - 1
+        w = (ir.lambda_ + 1) * np.geomspace(1, reach, 30)[1:] - 1
         w = np.concatenate([-w, w])
-        in_time = poles.in_time(expansion.kernel, w, times)
-        in_frequency = poles.in_frequency(expansion.kernel, w, 1j * np.pi * n, zeta)
-        patterns = np.hstack([from_times @ in_time, from_frequencies @ in_frequency])
+        patterns = from_frequencies @ poles.in_frequency(kernel, w, 1j * np.pi * n, ir._zeta)
+        if in_time and in_time.times:
+            fitted = fit_matrix(in_time) @ poles.in_time(kernel, w, in_time.times)
+            patterns = np.hstack([patterns, fitted])
         return patterns / np.maximum(np.linalg.norm(patterns, axis=0), 1e-100)
 
-    return [
-        ("constant", from_frequencies.sum(axis=1, keepdims=True)),
-        *(("wmax", poles_up_to(reach)) for reach in (2, 6, 100)),
-        ("noise", np.eye(size)),
-        ("noise", from_times),
-        ("noise", from_frequencies),
-    ]
+    causes = [("wmax", poles_up_to(reach)) for reach in (2, 6, 100)]
+    causes += [("noise", np.eye(ir.size)), ("noise", from_frequencies)]
+    if in_time:
+        constant = from_frequencies.sum(axis=1, keepdims=True)
+        causes += [("noise", fit_matrix(in_time)), ("constant", constant)]
+    return ir._expansion.s[: ir.size], causes

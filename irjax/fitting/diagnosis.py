@@ -6,48 +6,52 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from irjax._arrays import as_inexact, is_traced, rounding_of
+from irjax._arrays import as_inexact, is_traced, matmul, rounding_of
 from irjax._checks import positive_number
 from irjax._pytree import Frozen
 from irjax.basis.abstract import AbstractBasis, require_basis
-from irjax.fitting.causes import ADVICE, likely_cause
+from irjax.fitting.causes import ADVICE, ir_projection, likely_cause
 from irjax.linalg.contraction import checked_axis
-from irjax.offline.expansion import Expansion
 from irjax.sampling.base import FUNCTIONS
 
 # G_l / S_l may grow this much from the peak of G_l on, as for a pole at ±ω_max.
 _MARGIN = 30
+# A limit above this would let nearly anything pass.
+_BLIND = 0.1
 
 
 class Diagnosis(Frozen):
     """The verdict of `diagnose`. Printing it gives the cause and the remedy.
 
     Attributes:
-        ok: Whether `tail` is at most `limit`.
+        ok: Whether `tail` is at most `limit`, in a basis long enough to tell.
         tail: The last coefficients, relative to the largest.
         limit: The most that a spectrum inside the window would leave there.
     """
 
     _leaves = ("ok", "tail", "limit", "_worst")
-    _static = ("_expansion", "_zeta")
+    _static = ("_basis_structure",)
     ok: jax.Array
     tail: jax.Array
     limit: jax.Array
     _worst: jax.Array  # the coefficients of the element with the largest tail
-    _expansion: Expansion
-    _zeta: int
+    _basis_structure: Any
 
     @property
     def cause(self) -> str | None:
-        """The likely one: "wmax", "constant", "noise" or "not finite"; None if ok.
+        """The likely one: "wmax", "constant", "noise", "too short" or "not finite".
 
-        It is worked out on the host, so read it outside jit. After vmap, it is that of
-        the worst case.
+        It is None if all is well, and is worked out on the host, so read it outside jit.
+        After vmap, it is that of the worst case.
         """
         if is_traced(self):
             raise TypeError("Return the diagnosis from jit or vmap, then read its cause.")
         case = self._worst_case()
-        return None if case.ok else likely_cause(case._worst, self._expansion, self._zeta)
+        if case._has_decayed:
+            return None if case.ok else "too short"
+        if np.isnan(case.tail):
+            return "not finite"
+        return likely_cause(case._worst, self._basis_structure)
 
     def __bool__(self) -> bool:
         return bool(self.ok.all())
@@ -55,34 +59,38 @@ class Diagnosis(Frozen):
     def __str__(self) -> str:
         return repr(self) if is_traced(self) else self._described(self.cause)
 
+    def __repr__(self) -> str:
+        return f"Diagnosis(ok={self.ok}, tail={self.tail}, limit={self.limit})"
+
     def _described(self, cause: str | None) -> str:
         case = self._worst_case()
         if cause is None:
             return (
                 f"The IR coefficients fall to {case.tail:.1e} of their peak, as they should."
             )
-        if cause == "not finite":
+        if cause in ("not finite", "too short"):
             return ADVICE[cause]
         return (
             f"The IR coefficients fall only to {case.tail:.1e} of their peak, and should "
             f"reach {case.limit:.1e}. {ADVICE[cause]}"
         )
 
-    def __repr__(self) -> str:
-        return f"Diagnosis(ok={self.ok}, tail={self.tail}, limit={self.limit})"
+    @property
+    def _has_decayed(self) -> jax.Array:
+        return self.tail <= self.limit
+
+    @property
+    def _badness(self) -> jax.Array:
+        return self.tail / self.limit + ~self.ok
 
     def _worse_of(self, other: "Diagnosis") -> "Diagnosis":
-        ours = jnp.isnan(self.tail) | (self._excess >= other._excess)
+        ours = jnp.isnan(self.tail) | (self._badness >= other._badness)
         worse: Diagnosis = jax.tree.map(lambda a, b: jnp.where(ours, a, b), self, other)
         return worse
 
-    @property
-    def _excess(self) -> jax.Array:
-        return self.tail / self.limit
-
     def _worst_case(self) -> "Diagnosis":
         host = jax.tree.map(np.asarray, self)
-        index = np.unravel_index(np.argmax(host._excess), host.ok.shape)
+        index = np.unravel_index(np.argmax(host._badness), host.ok.shape)
         case: Diagnosis = jax.tree.map(lambda x: x[index], host)
         return case
 
@@ -96,38 +104,46 @@ def diagnose(
     The other axes are judged together, against the largest coefficient of all.
 
     Args:
-        basis: An IR basis, or one built on it.
+        basis: An IR basis or its default DLR, augmented or not.
         tol: A tail below this passes in any case. By default it is the level of
             rounding errors: 1e-12, or 1e-5 for single precision.
     """
     require_basis(basis)
+    ir = basis._ir
+    if ir is None or not basis._has_ir_frame:
+        raise TypeError(
+            "Polynomials, and poles of your own, give coefficients that decay whatever was "
+            "fitted. Fit the data in a FiniteTempBasis, and diagnose that."
+        )
     coefficients = as_inexact(coefficients, "The coefficients")
     axis = checked_axis(coefficients, axis, basis.size, FUNCTIONS)
     if not coefficients.size:
         raise ValueError(f"There is nothing to diagnose in shape {coefficients.shape}.")
     if tol is None:
         tol = 1e-12 if rounding_of(coefficients) < 1e-12 else 1e-5
-    ir, g_l = basis._ir_part(jnp.moveaxis(jax.lax.stop_gradient(coefficients), axis, 0))
-    tail, limit, worst = _measure(g_l, ir.significance, positive_number(tol, "tol"))
-    return Diagnosis._make(
-        ok=tail <= limit,
-        tail=tail,
-        limit=limit,
-        _worst=worst,
-        _expansion=ir._expansion,
-        _zeta=ir._zeta,
-    )
+
+    g_l = jnp.moveaxis(basis._to_frame(coefficients, axis), axis, 0).reshape(basis.size, -1)
+    constants = g_l[np.array(basis._instantaneous, int)]
+    if basis.size > ir.size:
+        g_l = matmul(ir_projection(basis), g_l)
+    verdict = _measure(g_l, constants, ir.significance, positive_number(tol, "tol"))
+    return Diagnosis._make(**verdict, _basis_structure=jax.tree.structure(basis))
 
 
 @jax.jit
-def _measure(g_l: jax.Array, s: jax.Array, tol: Any) -> tuple[jax.Array, ...]:
-    g_l = jax.lax.stop_gradient(g_l).reshape(len(s), -1)
-    finite, size = jnp.isfinite(g_l).all(), jnp.abs(g_l)
-    envelope = size.max(axis=1)
-    envelope = envelope / jnp.maximum(envelope.max(), jnp.finfo(size.dtype).tiny)
+def _measure(g_l: jax.Array, constants: jax.Array, s: jax.Array, tol: Any) -> dict[str, Any]:
+    g_l, constants = jax.lax.stop_gradient((g_l, constants))
+    size = jnp.abs(g_l)
+    # A constant in frequency leaves its rounding errors in the other coefficients.
+    largest = jnp.abs(jnp.vstack([g_l, constants])).max()
+    envelope = size.max(axis=1) / jnp.maximum(largest, jnp.finfo(size.dtype).tiny)
     # The first half says how large the spectrum is. Either parity may be absent.
     peak = jnp.argmax(envelope[: max(2, len(s) // 2)])
-    limit = jnp.maximum(_MARGIN * envelope[peak] * s[-2:].max() / s[peak], tol)
-    worst = g_l[:, jnp.argmax(size[-2:].max(axis=0))] + 0j
-    tail = envelope[-2:].max()
-    return jnp.where(finite, tail, jnp.nan), limit, jnp.where(finite, worst, jnp.nan)
+    predicted = _MARGIN * envelope[peak] * s[-2:].max() / s[peak]
+    tail = jnp.where(jnp.isfinite(g_l).all(), envelope[-2:].max(), jnp.nan)
+    return {
+        "ok": (tail <= tol) | ((tail <= predicted) & (predicted < _BLIND)),
+        "tail": tail,
+        "limit": jnp.maximum(predicted, tol),
+        "_worst": g_l[:, jnp.argmax(size[-2:].max(axis=0))] + 0j,
+    }

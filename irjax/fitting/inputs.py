@@ -13,17 +13,22 @@ from irjax.linalg.stacks import is_hermitian
 from irjax.sampling.base import Sampling
 from irjax.sampling.matsubara import MatsubaraSampling
 
+_MOMENTS_HINT = (
+    "The sum rule is [1.0], or [np.eye(n)] for a matrix. No moment can be skipped."
+)
+_CONSTRAINTS_HINT = "A known density n is constraints=(basis.u([-0.0]).T, [n])."
+
 
 class Noise(NamedTuple):
     """One of the two is None."""
 
-    errors: jax.Array | None  # [row, 1], or [row, column]
+    errors: jax.Array | None  # [row] if shared, or [row, column]
     cholesky: jax.Array | None
 
     def whiten(self, rows: jax.Array) -> jax.Array:
         """Rows whose errors are independent, and of unit variance."""
         if self.cholesky is None:
-            return rows / self.errors  # type: ignore[operator]
+            return rows / self.errors[:, None]  # type: ignore[index]
         return jax.scipy.linalg.solve_triangular(self.cholesky, rows, lower=True)
 
 
@@ -43,7 +48,10 @@ def checked_noise(
         return Noise(None, _cholesky(sampling, as_working(covariance, "covariance")))
 
     errors, count = as_working(errors, "errors"), shape[axis]
-    if errors.shape not in ((), (count,), shape) or jnp.iscomplexobj(errors):
+    per_element = errors.ndim == len(shape) > 1 and all(
+        n in (1, m) for n, m in zip(errors.shape, shape, strict=True)
+    )
+    if not (per_element or errors.shape in ((), (count,))) or jnp.iscomplexobj(errors):
         raise ValueError(
             f"errors has shape {errors.shape} and dtype {errors.dtype}. It must be real: "
             f"one number, one for each of the {count} points, or of the data's shape, "
@@ -56,9 +64,11 @@ def checked_noise(
             "give what is known exactly as moments or constraints."
         ),
     )
-    errors = jnp.moveaxis(errors, axis, 0) if errors.ndim > 1 else errors * jnp.ones(count)
-    errors = nan_unless(valid, errors).reshape(count, -1)
-    return Noise(errors[_informative_rows(sampling) % count], None)
+    if per_element:
+        errors = jnp.moveaxis(jnp.broadcast_to(errors, shape), axis, 0).reshape(count, -1)
+    else:
+        errors = jnp.broadcast_to(errors, count)
+    return Noise(nan_unless(valid, errors)[_informative_rows(sampling) % count], None)
 
 
 def checked_constraints(
@@ -67,7 +77,7 @@ def checked_constraints(
     """c and d in c x = d. `others` is the shape of the data at one point."""
     pairs = [(jnp.zeros((0, basis.size)), jnp.zeros((0, *others)))]
     if moments is not None:
-        targets = _targets(moments, "moments", others)
+        targets = _targets(moments, "moments", others, _MOMENTS_HINT)
         pairs.append((moment_matrix(basis, len(targets)), targets))
     if constraints is not None:
         if not isinstance(constraints, tuple | list) or len(constraints) != 2:
@@ -75,7 +85,9 @@ def checked_constraints(
                 "constraints must be a pair (c, d), for the equations c @ G_l = d."
             )
         matrix = as_working(constraints[0], "The matrix of constraints")
-        targets = _targets(constraints[1], "The values of constraints", others)
+        targets = _targets(
+            constraints[1], "The values of constraints", others, _CONSTRAINTS_HINT
+        )
         if matrix.shape != (len(targets), basis.size):
             raise ValueError(
                 f"The matrix of constraints has shape {matrix.shape}, but must be "
@@ -92,13 +104,15 @@ def checked_constraints(
     return c, d.reshape(len(d), int(np.prod(others)))
 
 
-def _targets(values: Any, name: str, others: tuple[int, ...]) -> jax.Array:
+def _targets(values: Any, name: str, others: tuple[int, ...], hint: str) -> jax.Array:
     # No broadcasting: a weight of 1 would be wrong for the off-diagonal part of a matrix.
     problem = (
         f"{name} must be a list whose entries have the shape of the data at one point, "
-        f"{others}. For the sum rule that is [1.0], or [np.eye(n)] for a matrix."
+        f"{others}. {hint}"
     )
-    if isinstance(values, tuple | list) and any(np.shape(v) != others for v in values):
+    if isinstance(values, tuple | list) and any(
+        v is None or np.shape(v) != others for v in values
+    ):
         raise ValueError(problem)
     targets = as_working(values, name)
     if targets.ndim == 0 or targets.shape[1:] != others or not len(targets):

@@ -1,11 +1,11 @@
 """Fits to data with error bars."""
 
 import warnings
-from dataclasses import dataclass
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from irjax._arrays import (
@@ -20,39 +20,19 @@ from irjax._arrays import (
 from irjax._checks import positive_scalar
 from irjax.basis.abstract import AbstractBasis
 from irjax.fitting.inputs import Noise, as_rows, checked_constraints, checked_noise
+from irjax.fitting.result import NoisyFit, misfit, vagueness
 from irjax.linalg.constrained import Solution, constrained_lstsq
 from irjax.linalg.contraction import checked_axis
 from irjax.sampling.base import POINTS, Sampling, require_sampling
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True, repr=False)
-class NoisyFit:
-    """What `fit_noisy` returns.
-
-    Attributes:
-        coefficients: Along the axis on which the points were.
-        covariance: Theirs, as [l, l'], or as [..., l, l'] if each element of the data had
-            errors of its own. With regularization it includes what the data leaves open.
-        chi2: χ² of each element, without the regularization.
-        dof: What χ² should come to: the real numbers in the data, less those that the fit
-            determines from it.
-    """
-
-    coefficients: jax.Array
-    covariance: jax.Array
-    chi2: jax.Array
-    dof: jax.Array
-
-    def __repr__(self) -> str:
-        return f"NoisyFit(chi2={self.chi2}, dof={self.dof})"
+from irjax.sampling.matsubara import MatsubaraSampling
+from irjax.sampling.tau import TauSampling
 
 
 def fit_noisy(
     sampling: Sampling,
     values: Any,
-    axis: int = 0,
     *,
+    axis: int = 0,
     errors: Any = None,
     covariance: Any = None,
     regularization: Scalar | None = None,
@@ -64,7 +44,7 @@ def fit_noisy(
     Args:
         sampling: On the times or frequencies of the data.
         values: The data, with the points along `axis`.
-        errors: Standard deviations: one, one for each point, or one for each value. For
+        errors: Standard deviations: one, one for each point, or an array like the data. For
             complex data they are those of the real part and of the imaginary part alike.
         covariance: Instead of `errors`, a matrix over the n points, likewise for each part.
             With `positive_only` it may be 2n × 2n, over the real, then the imaginary parts.
@@ -81,10 +61,13 @@ def fit_noisy(
     values = jnp.moveaxis(values, axis, 0)
     others = values.shape[1:]
     c, d = checked_constraints(basis, moments, constraints, others)
-    if sampling._is_half_axis and (jnp.iscomplexobj(c) or jnp.iscomplexobj(d)):
+    is_real = sampling._is_half_axis or (
+        isinstance(sampling, TauSampling) and not jnp.iscomplexobj(values)
+    )
+    if is_real and (jnp.iscomplexobj(c) or jnp.iscomplexobj(d)):
         raise ValueError(
-            "With positive_only the coefficients are real, so moments and constraints must "
-            "be too. Give real and imaginary parts as rows of their own."
+            "This G(τ) is real, so moments and constraints must be too. Take .real, or give "
+            "real and imaginary parts as rows of their own."
         )
     required(
         jnp.isfinite(values).all() & jnp.isfinite(c).all() & jnp.isfinite(d).all(),
@@ -94,34 +77,55 @@ def fit_noisy(
         as_rows(sampling, x) for x in (sampling._matrix(), values.reshape(len(values), -1))
     )
     penalty = _penalty(basis, regularization)
+    remedy = _remedy(sampling, penalty)
     if len(a) + len(penalty) + len(c) < basis.size:
-        raise ValueError(
-            f"There are too few points for {basis.size} coefficients. {_REMEDY}"
-        )
+        raise ValueError(f"There are too few points for {basis.size} coefficients. {remedy}")
 
     solution, chi2, dof = _solve(a, b, c, d, noise, penalty)
-    valid = _require_determined(solution)
-    shared = solution.covariance.ndim == 2
-    x = solution.x.reshape(basis.size, *others)
-    fit = NoisyFit(
-        jnp.moveaxis(x, 0, axis),
-        solution.covariance if shared else solution.covariance.reshape(*others, len(x), -1),
-        chi2.reshape(others),
-        dof if shared else dof.reshape(others),
+    valid = _require_determined(solution, remedy)
+    spread_shape = (
+        *(others if noise.errors is not None and noise.errors.ndim == 2 else ()),
+        basis.size,
+        -1,
     )
-    fit = jax.tree.map(lambda field: nan_unless(valid, field), fit)
-    _warn_of_misfit(fit)
+    fields = {
+        "coefficients": jnp.moveaxis(solution.x.reshape(basis.size, *others), 0, axis),
+        "chi2": chi2.reshape(others),
+        "dof": dof.reshape(others),
+        "_spread": solution.spread.reshape(spread_shape),
+    }
+    fit = NoisyFit._make(
+        **{name: nan_unless(valid, field) for name, field in fields.items()},
+        _cond=solution.cond.max(),
+        _axis=axis - values.ndim,
+    )
+    if not is_traced(fit):
+        vague = vagueness(fit, sampling)
+        if problem := misfit(fit) or (vague and f"{vague} {remedy}"):
+            warnings.warn(problem, RuntimeWarning, stacklevel=2)
     return fit
 
 
-_REMEDY = "Give regularization, add points, or shorten the basis with basis[:n]."
+def _remedy(sampling: Sampling, penalty: jax.Array) -> str:
+    if isinstance(sampling, MatsubaraSampling) and sampling._is_one_sided:
+        return sampling._remedy_for_bad_points()
+    regularise = "Raise regularization" if len(penalty) else "Give regularization"
+    return f"{regularise}, add points, lower wmax, or shorten the basis with basis[:n]."
 
 
 def _penalty(basis: AbstractBasis, regularization: Scalar | None) -> jax.Array:
     """Rows that give √regularization ρ_l, up to a sign."""
-    if regularization is None:
+    if regularization is None or (
+        not is_traced(regularization) and np.all(regularization == 0)
+    ):
         return jnp.zeros((0, basis.size))
-    ir, g_l = basis._ir_part(jnp.eye(basis.size))
+    ir = basis._ir
+    if ir is None:
+        raise ValueError(
+            "regularization needs singular values, which polynomials lack. Leave it out and "
+            "use fewer polynomials, or fit in a FiniteTempBasis."
+        )
+    g_l = basis._ir_coefficients(jnp.eye(basis.size))
     weight = positive_scalar(regularization, "regularization") ** 0.5
     return jnp.asarray(weight * g_l / ir.s[:, None])
 
@@ -139,23 +143,28 @@ def _solve(
             jnp.vstack([white_a, penalty]), jnp.vstack([white_b, zeros]), c, d
         )
         residual = matmul(white_a, solution.x) - white_b
-        left_to_penalty = jnp.sum(matmul(penalty, solution.covariance) * penalty).real
+        left_to_penalty = _squares(matmul(penalty, solution.spread)).sum()
         determined = a.shape[1] - len(c) - left_to_penalty
-        dof = (len(a) - determined) * (2 if jnp.iscomplexobj(residual) else 1)
-        return solution, (residual * residual.conj()).real.sum(axis=0), dof
+        # In τ, an element of complex data may be real, like the diagonal of a Hermitian G.
+        parts = 1 + (jnp.iscomplexobj(a) | jnp.any(b.imag != 0, axis=0))
+        return solution, _squares(residual).sum(axis=0), (len(a) - determined) * parts
 
-    if noise.errors is None or noise.errors.shape[1] == 1:
+    if noise.errors is None or noise.errors.ndim == 1:
         return fit(b, d, noise)
 
     def fit_one(columns: Any) -> Any:
-        b, d, errors = (column[:, None] for column in columns)
-        return fit(b, d, Noise(errors, None))
+        b, d, errors = columns
+        return fit(b[:, None], d[:, None], Noise(errors, None))
 
     solution, chi2, dof = lax.map(fit_one, (b.T, d.T, noise.errors.T))
     return solution._replace(x=solution.x[..., 0].T), chi2, dof
 
 
-def _require_determined(solution: Solution) -> Any:
+def _squares(x: jax.Array) -> jax.Array:
+    return (x * x.conj()).real
+
+
+def _require_determined(solution: Solution, remedy: str) -> Any:
     independent = required(
         solution.independent.all(),
         lambda: (
@@ -169,24 +178,6 @@ def _require_determined(solution: Solution) -> Any:
         cond * rounding_of(cond) < 1e-3,
         lambda: (
             f"These points do not determine the coefficients: the condition number is "
-            f"{cond:.1e}. {_REMEDY}"
+            f"{cond:.1e}. {remedy}"
         ),
     )
-
-
-def _warn_of_misfit(fit: NoisyFit) -> None:
-    if is_traced(fit):
-        return
-    # Far beyond chance, even if the points are somewhat correlated.
-    excess = fit.chi2 - 2 * fit.dof - 10 * jnp.sqrt(2 * fit.dof + 2)
-    if excess.max() > 0:
-        chi2, dof = (
-            x.ravel()[excess.argmax()] for x in jnp.broadcast_arrays(fit.chi2, fit.dof)
-        )
-        warnings.warn(
-            f"The fit misses the data: χ² is {chi2:.4g} for {dof:.0f} degrees of freedom. "
-            "Check the errors and the constraints, raise wmax or lower eps, or lower "
-            "regularization.",
-            RuntimeWarning,
-            stacklevel=3,
-        )

@@ -12,7 +12,7 @@ from irjax.linalg.stacks import inverse
 
 class Solution(NamedTuple):
     x: jax.Array
-    covariance: jax.Array  # if each row of b has unit variance
+    spread: jax.Array  # the covariance is spread spreadᴴ, if b has unit variances
     cond: jax.Array  # of the problem that the constraints leave
     independent: jax.Array  # whether the constraints are
 
@@ -46,10 +46,10 @@ def constrained_lstsq(a: jax.Array, b: jax.Array, c: jax.Array, d: jax.Array) ->
     )
     free = matmul(free, _adjoint(vh) / s)
     q = matmul(a, free)
-    weights = matmul(free, inverse(matmul(_adjoint(q), q)))
-    x = x + matmul(weights, matmul(_adjoint(q), b - matmul(a, x)))
-    covariance = scale[:, None] * matmul(weights, _adjoint(free)) * scale
-    return Solution(scale[:, None] * x, covariance, s[0] / s[-1], independent)
+    root = jnp.linalg.cholesky(inverse(matmul(_adjoint(q), q)))
+    spread = matmul(free, root)
+    x = x + matmul(spread, matmul(_adjoint(root), matmul(_adjoint(q), b - matmul(a, x))))
+    return Solution(scale[:, None] * x, scale[:, None] * spread, s[0] / s[-1], independent)
 
 
 def _norms(a: jax.Array, axis: int) -> jax.Array:

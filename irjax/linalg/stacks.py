@@ -38,9 +38,14 @@ def is_positive_definite(a: jax.Array) -> jax.Array:
     return jnp.isfinite(_each(jnp.linalg.cholesky, lax.stop_gradient(a))).all()
 
 
-def is_hermitian(a: jax.Array) -> jax.Array:
-    """To half the digits, which leaves room for matrices read from text."""
-    return jnp.abs(a - a.conj().mT).max() <= rounding_of(a) ** 0.5 * jnp.abs(a).max()
+@jax.jit
+def is_hermitian(a: jax.Array, scale: Any = 0.0) -> jax.Array:
+    """To half the digits, which leaves room for matrices read from text.
+
+    The rounding errors of numbers of size `scale` pass too: `a` may be their difference.
+    """
+    eps = rounding_of(a)
+    return jnp.abs(a - a.conj().mT).max() <= eps**0.5 * jnp.abs(a).max() + 10 * eps * scale
 
 
 def _each(factorise: Callable[[jax.Array], jax.Array], a: jax.Array) -> jax.Array:

@@ -59,7 +59,7 @@ def solve(
         tol = 1e-9 if real_dtype() == jnp.float64 else 1e-4
     settings = Settings.checked(tol, mixing, mixing_depth, max_iterations, callback)
     result: Result = _solve(approximation, system, mesh, settings)
-    if not is_traced(result) and not result.converged:
+    if not is_traced(result) and not (result.converged and result.diagnosis):
         warnings.warn(_explain(result, system, tol), RuntimeWarning, stacklevel=3)
     return result
 
@@ -108,7 +108,9 @@ def _solve(
         sigma = sigma._replace(fock=starting_fock_matrix(system, basis.beta))
         carry = sigma, Log.start(settings, dtype), False
         shift, (sigma, log, converged) = find_root(converge, zero, carry, 1 / basis.beta)
-        converged &= _diagnose(mesh, dyson(system, mesh, sigma, shift).iw, sigma.dynamic).ok
+        converged &= _diagnose(
+            mesh, dyson(system, mesh, sigma, shift).iw, sigma.dynamic
+        )._has_decayed
         return (sigma, shift), Convergence(converged, *log)
 
     fock = jnp.zeros_like(system.h)
@@ -144,8 +146,10 @@ def _diagnose(mesh: HalfAxis, g_iw: jax.Array, sigma_iw: jax.Array) -> Diagnosis
 
 def _explain(result: Result, system: Hamiltonian, tol: Any) -> str:
     diagnosis = result.diagnosis
+    if result.converged:
+        return str(diagnosis)
     # Iterating amplifies what lies outside the window, until it can look like noise.
-    misfit = "" if diagnosis.cause in (None, "not finite") else diagnosis._described("wmax")
+    misfit = diagnosis._described("wmax") if diagnosis.tail > diagnosis.limit else ""
     if not result.residual <= tol:
         return f"{explain_failure(result)} {misfit}".rstrip()
     excess = jnp.trace(result.density_matrix) - system.n_electrons

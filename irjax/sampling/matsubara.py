@@ -87,6 +87,10 @@ class MatsubaraSampling(Sampling):
     def _is_half_axis(self) -> bool:
         return self.positive_only
 
+    @property
+    def _is_one_sided(self) -> bool:
+        return min(self._points) >= 0 and not self.positive_only
+
     def _to_times(self, times: Times) -> Contraction:
         """From Ĝ to G at these times."""
         frame = self.basis._frame
@@ -94,7 +98,7 @@ class MatsubaraSampling(Sampling):
         return self._fit_then(frame.at_times(times), None, self.basis._frame_power)
 
     def _remedy_for_bad_points(self) -> str:
-        if min(self._points) >= 0 and not self.positive_only:
+        if self._is_one_sided:
             return (
                 "Add the negative frequencies or, if G(τ) is real, set positive_only=True."
             )

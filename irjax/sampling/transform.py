@@ -70,7 +70,7 @@ def _common_beta(source: Sampling, target: Sampling) -> Scalar:
     a, b = source.basis, target.basis
     problem = (
         f"The source samples {a!r} but the target {b!r}. Build both on bases of one kind, "
-        "with the same beta, wmax and size."
+        "with the same beta, wmax and size. Between kinds, use to_IR and from_IR."
     )
     if a._identity != b._identity:
         raise ValueError(problem)

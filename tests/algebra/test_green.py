@@ -13,6 +13,7 @@ from tests.support.transformations import (
     assert_close,
     check_lowering,
     check_transformations,
+    quick_jit,
     random_complex,
 )
 
@@ -68,6 +69,24 @@ def test_derivatives_at_degenerate_levels(basis):
     check_lowering(f, jnp.array([0.0, 0.0, BETA]))
 
 
+def test_gradient_in_a_complex_hamiltonian_is_hermitian(basis):
+    h, before_zero = (
+        np.array([[0.5, 1 + 0.3j], [1 - 0.3j, -0.2]]),
+        TauSampling(basis, [-0.0]),
+    )
+    gradient = quick_jit(jax.grad(lambda h: jnp.trace(free_green(before_zero, h)[0]).real))(
+        h
+    )
+    levels, c = np.linalg.eigh(h)
+    slopes = -BETA / (2 * np.cosh(BETA * levels / 2)) ** 2
+    assert_close(gradient, (c * slopes @ c.conj().T).T, 1e-11)
+
+
+def test_complex_hamiltonian_on_the_half_axis_warns(basis):
+    with pytest.warns(RuntimeWarning, match="positive_only"):
+        free_green(MatsubaraSampling(basis, positive_only=True), [[0, 1j], [-1j, 0]])
+
+
 def test_traced_times(basis):
     slope = jax.jit(jax.grad(lambda t: free_green(TauSampling(basis, t), 0.7)[0]))(
         np.ones(1)
@@ -78,6 +97,7 @@ def test_traced_times(basis):
 def test_dyson_equals_the_larger_system_that_sigma_stands_for(basis):
     wn, rng = MatsubaraSampling(basis), np.random.default_rng(0)
     h = random_complex(rng, len(wn.wn), 3, 3)  # as many k as frequencies
+    h = h + h.conj().swapaxes(1, 2)
     h[:, 2], h[:, :, 2] = [0.4, 0.5, -0.2], [0.4, 0.5, -0.2]
     bath = free_green(wn, -0.2, mu=0.1)
     sigma = bath[:, None, None] * np.outer([0.4, 0.5], [0.4, 0.5])
@@ -97,6 +117,8 @@ def test_bad_input(basis):
             "lies 11 from mu.*larger wmax",
         ),
         (lambda: free_green(tau, np.tri(2)), ValueError, "Hermitian"),
+        (lambda: free_green(tau, 1e-9 * np.tri(2)), ValueError, "Hermitian"),
+        (lambda: dyson(wn, free_green(wn, eye), 0), ValueError, "not G₀"),
         (lambda: free_green(tau, eye, overlap=-eye), ValueError, "positive definite"),
         (lambda: free_green(wn, np.ones(4)), ValueError, r"h\[..., None, None\]"),
         (lambda: free_green(wn, eye, overlap=1.0), ValueError, "does not match"),

@@ -36,7 +36,7 @@ def test_functions_and_their_transforms(bosonic):
     x, weights = np.polynomial.legendre.leggauss(40)
     waves = np.exp(0.5j * np.pi * np.outer(x + 1, n)) * weights[:, None] * BETA / 2
     assert_close(basis.uhat(n), np.asarray(basis.u(BETA * (x + 1) / 2)) @ waves, 1e-13)
-    for l, alone in enumerate([TauConst(BETA), TauLinear(BETA)]):
+    for l, alone in enumerate(basis.augmentations):
         assert_close(alone(tau), basis.u[l](tau), 1e-15)
         assert_close(alone.hat(n), basis.uhat[l](n), 1e-15)
         assert_allclose(alone.deriv()(tau), basis.u[l].deriv()(tau), rtol=1e-15)

@@ -172,6 +172,7 @@ def test_gradient_with_respect_to_the_whole_object_is_complete_or_nan():
         (lambda b: DLR(irjax.LegendreBasis("F", 1, 3)), TypeError, "FiniteTempBasis"),
         (lambda b: DLR(b)[:3], TypeError, "cannot be cut short"),
         (lambda b: DLR(b, [0.1]).to_IR(np.ones(40)), ValueError, "1 poles"),
+        (lambda b: DLR(b).evaluate(np.ones(40), [1, 3]), TypeError, "got integers"),
         (lambda b: DLR(b).evaluate(np.ones(3), 1j), ValueError, "40 poles"),
     ],
 )

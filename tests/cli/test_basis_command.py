@@ -137,7 +137,7 @@ def test_h5_is_greens_own(write):
 
 
 def test_npz(write):
-    path, record = write("x.npz", "--lambda", "10", "--beta", "4", "--statistics", "B")
+    path, record = write("x.npz", "--wmax", "2.5", "--beta", "4", "--statistics", "B")
     basis = irjax.load(path)
     assert (basis.statistics, basis.beta, basis.wmax, basis.size) == (
         "B",
@@ -158,6 +158,7 @@ def test_without_a_file_it_prints_a_table(capsys):
         ("--lambda 0", "must be positive"),
         ("--lambda 1e10", "supported range"),
         ("--eps 2", "supported range"),
+        ("--wmax 3", "both --beta and --wmax"),
         ("-o x.txt", "which format"),
         ("-o x.dat --beta 3", "only with -o FILE.npz"),
         ("-o no/x.npz", "cannot write no/x.npz"),

@@ -1,3 +1,5 @@
+import pickle
+
 import jax
 import numpy as np
 import pytest
@@ -6,7 +8,7 @@ from hypothesis import strategies as st
 
 import irjax
 from irjax import FiniteTempBasis, MatsubaraSampling, TauSampling, diagnose
-from tests.support.bases import AUGMENTED, BASES, POLES
+from tests.support.bases import BASES, POLES
 from tests.support.poles import pole_iw, pole_l, pole_on_default_times
 
 CASES = [("F", 1e-15), ("B", 1e-8)]
@@ -81,11 +83,41 @@ def test_under_jit_and_vmap():
         jax.jit(lambda g_l: diagnose(basis, g_l).cause)(basis.s)
 
 
-def test_other_bases():
-    basis = AUGMENTED["dlr and constant"]()
-    assert diagnose(basis, fit(basis, POLES, False, lambda g: 1 + g))
-    assert diagnose(basis, fit(basis, [9.0], False)).cause == "wmax"
+def test_a_basis_that_is_too_short_to_tell_does_not_pass():
+    basis = FiniteTempBasis("F", 0.002, 5, 1e-6)
+    diagnosis = diagnose(basis, fit(basis, [0.3], False, lambda g: 1 + g))
+    assert not diagnosis
+    assert diagnosis.cause == "too short"
+    assert "lower eps" in str(diagnosis)
+
+
+@pytest.mark.filterwarnings("ignore:.*splits them arbitrarily")
+@pytest.mark.parametrize("kind", ["dlr", "constant", "dlr and constant", "linear"])
+def test_bases_built_on_the_ir(kind):
+    basis = FiniteTempBasis("B", 50.0, 4.0, 1e-10)
+    basis = irjax.DiscreteLehmannRepresentation(basis) if "dlr" in kind else basis
+    if kind != "dlr":
+        extras = (
+            (irjax.TauConst, irjax.TauLinear)
+            if kind == "linear"
+            else (irjax.MatsubaraConst,)
+        )
+        basis = irjax.AugmentedBasis(basis, *extras)
+    assert diagnose(basis, fit(basis, POLES, False))
+    assert diagnose(basis, fit(basis, [0.3, 12.0], False)).cause == "wmax"
+    with_constant = diagnose(basis, fit(basis, POLES, False, lambda g: 1 + 1e-9 * g))
+    assert with_constant.cause == (None if "constant" in kind else "constant")
+    assert pickle.loads(pickle.dumps(with_constant)).cause == with_constant.cause
+    assert not diagnose(basis, np.r_[np.nan, np.zeros(basis.size - 1)])
+
+
+def test_bose_kernel():
     bose = BASES["bose kernel"]()
     assert diagnose(bose, pole_l(bose, POLES))
-    with pytest.raises(TypeError, match="no singular values"):
-        diagnose(BASES["legendre"](), np.ones(16))
+
+
+@pytest.mark.parametrize("name", ["legendre", "own poles"])
+def test_coefficients_that_always_decay_are_refused(name):
+    basis = BASES[name]()
+    with pytest.raises(TypeError, match="decay whatever was fitted"):
+        diagnose(basis, np.ones(basis.size))

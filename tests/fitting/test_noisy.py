@@ -43,14 +43,14 @@ def test_equals_the_normal_equations(basis, tau, kind):
     n = np.arange(1, 24, 2) - 12 * (kind == "wn")
     sampling = tau if kind == "tau" else MatsubaraSampling(basis, n, kind == "half wn")
     a, g_l = dense_matrix(sampling), pole_l(basis, POLES)[:, 0]
-    values = a @ g_l + 0.1 * (
+    values = a @ g_l + 0.01 * (
         rng.normal(size=12) if kind == "tau" else random_complex(rng, 12)
     )
     b = values
     if kind == "half wn":
         a, b = np.r_[a.real, a.imag], np.r_[b.real, b.imag]
     root = random_complex(rng, len(a), 50) if kind == "wn" else rng.normal(size=(len(a), 50))
-    covariance, row = 1e-3 * root @ root.conj().T, np.asarray(basis.u([1.0])).T
+    covariance, row = 1e-5 * root @ root.conj().T, np.asarray(basis.u([1.0])).T
 
     fit = fit_noisy(
         sampling,
@@ -58,10 +58,10 @@ def test_equals_the_normal_equations(basis, tau, kind):
         covariance=covariance,
         regularization=0.5,
         moments=[1.0],
-        constraints=(row, [-0.5]),
+        constraints=(row, [-0.47]),
     )
     c = np.vstack([basis.u(0.0) + basis.u(BETA), row])
-    expected = lagrange(a, b, covariance, 0.5 / np.asarray(basis.s) ** 2, c, [-1, -0.5])
+    expected = lagrange(a, b, covariance, 0.5 / np.asarray(basis.s) ** 2, c, [-1, -0.47])
     for actual, exact in zip(
         (fit.coefficients, fit.covariance, fit.chi2), expected, strict=True
     ):
@@ -79,8 +79,10 @@ def test_covariance_and_chi2_describe_the_scatter_of_repeated_fits(positive_only
     errors, g_l = 1e-3 * (1 + np.abs(wn.wn)), pole_l(basis, POLES)[:, :1]
     noise = errors[:, None] * random_complex(rng, len(errors), 20000)
     fit = fit_noisy(wn, dense_matrix(wn) @ g_l + noise, errors=errors)
-    assert fit.dof == pytest.approx(9 if positive_only else 18)
-    assert fit.chi2.mean() == pytest.approx(float(fit.dof), rel=0.01)
+    assert_allclose(fit.dof, 9 if positive_only else 18)
+    assert_allclose(fit.chi2.mean(), fit.dof[0], rtol=0.01)
+    values, bars = np.asarray(wn.evaluate(fit.coefficients)), fit.error_bars(wn)
+    assert_close(bars[:, 7], values.real.std(axis=1) + 1j * values.imag.std(axis=1), 0.02)
     scatter = np.asarray(fit.coefficients).real.var(axis=1)
     assert_allclose(scatter, np.diag(fit.covariance).real, rtol=0.04)
 
@@ -92,6 +94,7 @@ def test_errors_of_each_element_of_a_matrix(basis, tau):
         size=(2, 12, 2)
     )
     fit = fit_noisy(tau, g, axis=-2, errors=errors, moments=[np.eye(2)])
+    bars = fit.error_bars(tau)
     rule = np.asarray(basis.u(0.0) + basis.u(BETA))[None]
     for i, j in np.ndindex(2, 2):
         problem = (
@@ -104,6 +107,38 @@ def test_errors_of_each_element_of_a_matrix(basis, tau):
         actual = fit.coefficients[i, :, j], fit.covariance[i, j], fit.chi2[i, j]
         for value, exact in zip(actual, lagrange(dense_matrix(tau), *problem), strict=True):
             assert_close(value, exact, 1e-11)
+        u = dense_matrix(tau)
+        assert_close(bars[i, :, j], np.diag(u @ fit.covariance[i, j] @ u.T) ** 0.5, 1e-12)
+
+
+def test_real_elements_of_complex_data_count_once(tau):
+    g = pole_tau(BETA, tau.tau, POLES) * np.array([1, 1 + 1j])
+    fit = fit_noisy(tau, g, errors=np.array([[1e-3, 2e-3]]))
+    assert_allclose(fit.dof, [6, 12])
+    assert fit.covariance.shape == (2, 6, 6)
+
+
+def test_error_bars_survive_where_the_covariance_does_not():
+    ir, times = FiniteTempBasis("F", BETA, 2.5, 1e-10), np.linspace(0, BETA, 200)
+    g, bars = pole_tau(BETA, times, POLES)[:, 0], []
+    for basis in (ir, irjax.DiscreteLehmannRepresentation(ir)):
+        fit = fit_noisy(TauSampling(basis, times), g, errors=1e-3)
+        bars.append(fit.error_bars(TauSampling(basis)))
+    assert_allclose(*bars, rtol=1e-2)
+    with pytest.warns(RuntimeWarning, match="lost to rounding"):
+        assert fit.covariance.shape == (ir.size, ir.size)
+
+
+def test_data_that_leaves_g_open_warns():
+    basis = FiniteTempBasis("F", 50.0, 10.0)
+    tau, wn = (
+        TauSampling(basis, np.linspace(0, 50, 301)),
+        MatsubaraSampling(basis, range(1, 400, 2)),
+    )
+    with pytest.warns(RuntimeWarning, match=r"leaves G.* open.*Give regularization"):
+        fit_noisy(tau, pole_tau(50.0, tau.tau, POLES)[:, 0], errors=1e-3)
+    with pytest.warns(RuntimeWarning, match=r"leaves G.* open.*positive_only=True"):
+        fit_noisy(wn, pole_iw(basis, wn.wn, POLES)[:, 0], errors=1e-4, regularization=0.05)
 
 
 def test_self_energy_from_10001_noisy_times_has_the_right_tail():
@@ -145,7 +180,7 @@ def test_under_transformations(basis):
         fit = fit_noisy(
             TauSampling(basis[:4].rescale(x[0])),
             g * x[1],
-            errors=x[1] + np.arange(4),
+            errors=0.01 * (x[1] + np.arange(4)),
             regularization=x[2],
             moments=[x[1]],
         )
@@ -153,6 +188,15 @@ def test_under_transformations(basis):
 
     check_transformations(f, [BETA, 0.9, 0.3])
     check_lowering(f, jnp.array([BETA, 0.9, 0.3]))
+
+
+def test_error_bars_of_a_batch_from_vmap(tau):
+    g = pole_tau(BETA, tau.tau, POLES).T
+    fits = jax.jit(jax.vmap(lambda e: fit_noisy(tau, g, axis=1, errors=e)))(
+        np.array([1e-3, 2e-3, 3e-3])
+    )
+    one = fit_noisy(tau, g, axis=1, errors=1e-3).error_bars(tau)
+    assert_close(fits.error_bars(tau), np.multiply.outer([1, 2, 3], one), 1e-12)
 
 
 def test_misfit_warns(tau):
@@ -171,9 +215,11 @@ def test_misfit_warns(tau):
         ({"covariance": np.ones((12, 12))}, "positive definite"),
         ({"covariance": np.eye(12) + 0.01 * np.tri(12)}, "symmetric"),
         ({"covariance": np.eye(5)}, r"must be \(12, 12\)"),
-        ({"errors": 1, "regularization": 0}, "must be positive"),
+        ({"errors": 1, "regularization": -1}, "must be positive"),
         ({"errors": 1, "moments": 1.0}, "must be a list"),
         ({"errors": 1, "moments": [np.eye(2)]}, "shape of the data"),
+        ({"errors": 1, "moments": [1 + 0j]}, "must be too"),
+        ({"errors": 1, "moments": [1.0, None]}, "can be skipped"),
         ({"errors": 1, "moments": [np.nan]}, "NaN"),
         ({"errors": 1, "constraints": (np.ones((1, 5)), [1])}, r"must be \(1, 6\)"),
         ({"errors": 1, "constraints": (np.ones((2, 6)), [1, 2])}, "depend on one another"),
