@@ -1,6 +1,5 @@
 """The Dyson equation, and the Green's function of independent particles."""
 
-import warnings
 from typing import Any
 
 import jax
@@ -8,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from irjax._arrays import as_working, is_traced, nan_unless, required, rounding_of
+from irjax.algebra.operators import checked_operators
 from irjax.algebra.window import complete_basis, to_times
 from irjax.linalg.stacks import inverse, is_hermitian, is_positive_definite
 from irjax.sampling.base import Sampling, require_sampling
@@ -28,7 +28,7 @@ def dyson(
         overlap: S, like h, if the orbitals are not orthonormal.
     """
     require_sampling(sampling, MatsubaraSampling)
-    h, s, mu, is_number = _operators(sampling, h, mu, overlap)
+    h, s, mu, is_number = checked_operators(sampling, h, mu, overlap)
     xi = h - mu * s
     sigma, count = as_working(sigma, "sigma"), len(sampling.wn)
     orbitals = () if is_number else xi.shape[-2:]
@@ -54,7 +54,7 @@ def free_green(
     Hermitian changes of h and S.
     """
     require_sampling(sampling)
-    h, s, mu, is_number = _operators(sampling, h, mu, overlap)
+    h, s, mu, is_number = checked_operators(sampling, h, mu, overlap)
     if isinstance(sampling, MatsubaraSampling):
         return _finished(_resolvent(sampling.frequencies, h - mu * s, s), is_number)
 
@@ -84,57 +84,6 @@ def _resolvent(nu: jax.Array, xi: jax.Array, s: jax.Array, sigma: Any = None) ->
         return 1j * nu * s - xi - (0 if sigma is None else sigma)
 
     return inverse(jax.vmap(at_one_frequency)(nu, sigma))
-
-
-def _operators(
-    sampling: Sampling, h: Any, mu: Any, overlap: Any
-) -> tuple[jax.Array, jax.Array, jax.Array, bool]:
-    """h and S as matrices, μ, and whether h was one number."""
-    h, mu = as_working(h, "h"), as_working(mu, "mu")
-    if mu.ndim or jnp.iscomplexobj(mu):
-        raise ValueError("mu must be one real number. Use jax.vmap for several.")
-    is_number = h.ndim == 0
-    if (
-        h.shape[:1] == (sampling._count,)
-        and not is_traced(h)
-        and jnp.iscomplexobj(h)
-        and (
-            h.ndim == 1
-            or (h.ndim > 2 and h.shape[-1] == h.shape[-2] and not is_hermitian(h))
-        )
-    ):
-        raise ValueError(
-            "h looks like a function of frequency, but is to be the Hamiltonian, not G₀. "
-            "Put a hybridisation into the sigma of dyson."
-        )
-    if not is_number and (h.ndim == 1 or h.shape[-1] != h.shape[-2] or not h.size):
-        raise ValueError(
-            f"h must be a number, or square in its last two axes, but has shape {h.shape}. "
-            "Give independent levels, such as a dispersion, as h[..., None, None]."
-        )
-    s = jnp.eye(1 if is_number else h.shape[-1])
-    if overlap is not None:
-        s = as_working(overlap, "overlap")
-        if s.shape[-2:] != h.shape[-2:]:
-            raise ValueError(
-                f"overlap has shape {s.shape}, which does not match h, {h.shape}."
-            )
-    h, s = jnp.atleast_2d(h), jnp.atleast_2d(s)
-    if (
-        sampling._is_half_axis
-        and not is_traced(h, s)
-        and any(
-            np.abs(np.imag(x)).max() > rounding_of(x) ** 0.5 * np.abs(x).max()
-            for x in map(np.asarray, (h, s))
-        )
-    ):
-        warnings.warn(
-            "With a complex h or overlap G(τ) is complex, so fits and sums of these values "
-            "are wrong with positive_only=True. Leave that out.",
-            RuntimeWarning,
-            stacklevel=3,
-        )
-    return h, s, mu, is_number
 
 
 @jax.jit

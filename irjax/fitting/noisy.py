@@ -83,16 +83,12 @@ def fit_noisy(
 
     solution, chi2, dof = _solve(a, b, c, d, noise, penalty)
     valid = _require_determined(solution, remedy)
-    spread_shape = (
-        *(others if noise.errors is not None and noise.errors.ndim == 2 else ()),
-        basis.size,
-        -1,
-    )
+    elements = others if solution.spread.ndim == 3 else ()
     fields = {
         "coefficients": jnp.moveaxis(solution.x.reshape(basis.size, *others), 0, axis),
         "chi2": chi2.reshape(others),
         "dof": dof.reshape(others),
-        "_spread": solution.spread.reshape(spread_shape),
+        "_spread": solution.spread.reshape(*elements, basis.size, -1),
     }
     fit = NoisyFit._make(
         **{name: nan_unless(valid, field) for name, field in fields.items()},
@@ -173,7 +169,7 @@ def _require_determined(solution: Solution, remedy: str) -> Any:
         ),
     )
     cond = lax.stop_gradient(solution.cond.max())
-    # Beyond this, rounding errors would spoil the covariance as well as the coefficients.
+    # Beyond this, rounding errors would spoil the coefficients and their error bars.
     return independent & required(
         cond * rounding_of(cond) < 1e-3,
         lambda: (

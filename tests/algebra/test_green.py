@@ -121,7 +121,7 @@ def test_bad_input(basis):
         (lambda: dyson(wn, free_green(wn, eye), 0), ValueError, "not G₀"),
         (lambda: free_green(tau, eye, overlap=-eye), ValueError, "positive definite"),
         (lambda: free_green(wn, np.ones(4)), ValueError, r"h\[..., None, None\]"),
-        (lambda: free_green(wn, eye, overlap=1.0), ValueError, "does not match"),
+        (lambda: free_green(wn, eye, overlap=1.0), ValueError, "must match"),
         (lambda: free_green(wn, eye, mu=[1, 2]), ValueError, "one real number"),
         (lambda: free_green(bosonic, 0.0), ValueError, "no level may lie at mu"),
         (lambda: free_green(basis, 0.0), TypeError, "TauSampling or MatsubaraSampling"),
