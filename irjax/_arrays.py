@@ -25,6 +25,11 @@ def is_single_precision() -> bool:
     return real_dtype() == np.float32
 
 
+def working_rounding() -> float:
+    """The relative rounding error of the working precision."""
+    return float(np.finfo(real_dtype()).eps)
+
+
 def rounding_of(values: Any) -> float:
     """The relative rounding error of these values, once JAX holds them."""
     return float(jnp.finfo(jnp.result_type(values, 1.0)).eps)

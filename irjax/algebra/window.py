@@ -34,7 +34,7 @@ def complete_basis(basis: AbstractBasis) -> FiniteTempBasis:
 
 def to_times(wn: MatsubaraSampling, values: jax.Array, tau: TauSampling) -> jax.Array:
     """From the frequencies of one basis to the times of a sampling on any other."""
-    if tau._plan is None or wn._plan is None:
+    if tau._plan is None:
         return Transform(wn, TauSampling(wn.basis, tau.tau))(values)
     # The plan knows the times near β better than a float can hold them.
     assert tau._plan.times is not None

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from irjax._arrays import Scalar, is_traced, real_dtype, required, scaled
+from irjax._arrays import Scalar, is_traced, required, scaled, working_rounding
 from irjax._checks import whole_number
 from irjax._pytree import Frozen
 from irjax.basis.functions import MatsubaraFunctions, TauFunctions
@@ -236,5 +236,5 @@ def require_equal(a: Any, b: Any, problem: str) -> Any:
         return True
     xp = jnp if is_traced(a, b) else np
     a, b = xp.asarray(a), xp.asarray(b)
-    rtol = 8 * float(np.finfo(real_dtype()).eps)
+    rtol = 8 * working_rounding()
     return required(xp.all(xp.abs(a - b) <= rtol * xp.abs(a)), lambda: problem)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from irjax._arrays import as_inexact, is_traced, real_dtype
+from irjax._arrays import as_inexact, is_traced, working_rounding
 from irjax.basis.abstract import AbstractBasis, require_basis, require_equal
 from irjax.basis.augmentations import (
     BUILT_IN,
@@ -129,7 +129,7 @@ class AugmentedBasis(DerivedBasis):
             columns = np.column_stack([extra._uhat(n, np) for extra in extras])
             return np.hstack([columns * heights, inner.uhat(n)])
 
-        floor = float(np.finfo(real_dtype()).eps) if self._redundancy else None
+        floor = working_rounding() if self._redundancy else None
         return Frame((self._identity, inner), inner.zeta, u, uhat, False, floor)
 
     @property

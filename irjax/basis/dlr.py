@@ -17,6 +17,7 @@ from irjax._arrays import (
     is_traced,
     real_dtype,
     scaled,
+    working_rounding,
 )
 from irjax.basis.abstract import require_basis
 from irjax.basis.derived import DerivedBasis
@@ -174,7 +175,7 @@ class DiscreteLehmannRepresentation(DerivedBasis):
             )
         if is_traced(self._parameters):
             return None
-        floor = float(np.finfo(real_dtype()).eps)
+        floor = working_rounding()
         return pole_functions.pole_frame(self._kernel, self._w(np), self._zeta, floor)
 
     @property

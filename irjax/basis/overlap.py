@@ -12,7 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from irjax._arrays import differentiable_if, is_traced, nan_unless, real_dtype
+from irjax._arrays import (
+    differentiable_if,
+    is_traced,
+    nan_unless,
+    real_dtype,
+    working_rounding,
+)
 from irjax._checks import positive_number
 from irjax.basis.panels import NARROWEST_PANEL, has_unnamed_jump, nodes_and_weights, refine
 
@@ -30,7 +36,7 @@ def overlap(
     rtol: float | None,
 ) -> tuple[jax.Array, jax.Array]:
     """The integrals, and a cautious estimate of their errors."""
-    eps = float(jnp.finfo(real_dtype()).eps)
+    eps = working_rounding()
     aim = 64 * eps if rtol is None else max(64 * eps, positive_number(rtol, "rtol"))
     acceptable = eps**0.5 if rtol is None else aim
     edges, orientation = _edges(knots, lower, upper, breaks)
@@ -84,9 +90,7 @@ def _edges(knots: Any, lower: Any, upper: Any, breaks: Any) -> tuple[Any, Any]:
     swap = lower > upper
     lower, upper = jnp.where(swap, upper, lower), jnp.where(swap, lower, upper)
     offsets, centres = _GRADING * (upper - lower), breaks[:, None]
-    room = jnp.abs(offsets) > NARROWEST_PANEL * jnp.finfo(real_dtype()).eps * jnp.abs(
-        centres
-    )
+    room = jnp.abs(offsets) > NARROWEST_PANEL * working_rounding() * jnp.abs(centres)
     knots = jnp.concatenate([knots, jnp.where(room, centres + offsets, lower).ravel()])
     # A knot must not hide a break point, which may be moving.
     knots = jnp.where(jnp.isin(knots, breaks), lower, knots)

@@ -4,7 +4,7 @@ Each cause leaves its own patterns in them. The coefficients are modelled as a s
 inside the window plus a random mixture of one set of patterns, and the likeliest set wins.
 """
 
-from functools import lru_cache, reduce
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ import numpy as np
 from irjax.basis.abstract import AbstractBasis
 from irjax.basis.augmented import AugmentedBasis
 from irjax.offline import points, poles, polynomials
-from irjax.sampling.plan import Plan, default_tau_plan, matsubara_plan
+from irjax.sampling.plan import default_tau_plan, matsubara_plan
 
 ADVICE = {
     "wmax": "Most likely wmax does not cover the spectrum: raise wmax, say tenfold.",
@@ -79,14 +79,12 @@ def _patterns(basis_structure: Any) -> tuple[Any, list[tuple[str, Any]]]:
     # The static part of a basis is all that its default plans need.
     basis = basis_structure.unflatten([None] * basis_structure.num_leaves)
     ir, frame, count = basis._ir, basis._frame, basis._default_point_count
-    kernel = ir._expansion.kernel
-
-    def fit_matrix(plan: Plan) -> Any:
-        assert plan.fit_factors is not None
-        return reduce(np.matmul, reversed(plan.fit_factors), ir_projection(basis))
+    kernel, projection = ir._expansion.kernel, ir_projection(basis)
 
     n = points.both_signs(basis._frequency_points(count))
-    from_frequencies = fit_matrix(matsubara_plan(frame, tuple(n.tolist()), False, True))
+    from_frequencies = matsubara_plan(frame, tuple(n.tolist()), False, True).after_fit(
+        projection
+    )
     in_time = (
         None
         if basis._instantaneous
@@ -99,7 +97,7 @@ def _patterns(basis_structure: Any) -> tuple[Any, list[tuple[str, Any]]]:
         w = np.concatenate([-w, w])
         patterns = from_frequencies @ poles.in_frequency(kernel, w, 1j * np.pi * n, ir._zeta)
         if in_time and in_time.times:
-            fitted = fit_matrix(in_time) @ poles.in_time(kernel, w, in_time.times)
+            fitted = in_time.after_fit(projection) @ poles.in_time(kernel, w, in_time.times)
             patterns = np.hstack([patterns, fitted])
         return patterns / np.maximum(np.linalg.norm(patterns, axis=0), 1e-100)
 
@@ -107,5 +105,5 @@ def _patterns(basis_structure: Any) -> tuple[Any, list[tuple[str, Any]]]:
     causes += [("noise", np.eye(ir.size)), ("noise", from_frequencies)]
     if in_time:
         constant = from_frequencies.sum(axis=1, keepdims=True)
-        causes += [("noise", fit_matrix(in_time)), ("constant", constant)]
+        causes += [("noise", in_time.after_fit(projection)), ("constant", constant)]
     return ir._expansion.s[: ir.size], causes

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from irjax._arrays import as_working, nan_unless, real_dtype, required
+from irjax._arrays import as_working, nan_unless, required, working_rounding
 from irjax.algebra.moments import moment_matrix
 from irjax.basis.abstract import AbstractBasis
 from irjax.linalg.stacks import is_hermitian
@@ -140,7 +140,7 @@ def _cholesky(sampling: Sampling, covariance: jax.Array) -> jax.Array:
     new_variance = jnp.abs(jnp.diag(cholesky)) ** 2 / jnp.abs(jnp.diag(covariance))
     valid = required(
         is_hermitian(covariance)
-        & jnp.all(new_variance > 10 * len(rows) * np.finfo(real_dtype()).eps),
+        & jnp.all(new_variance > 10 * len(rows) * working_rounding()),
         lambda: (
             "covariance must be symmetric and positive definite. It is singular if there "
             "are fewer samples than points, or if every sample obeys the sum rule: then "

@@ -108,9 +108,8 @@ def _solve(
         sigma = sigma._replace(fock=starting_fock_matrix(system, basis.beta))
         carry = sigma, Log.start(settings, dtype), False
         shift, (sigma, log, converged) = find_root(converge, zero, carry, 1 / basis.beta)
-        converged &= _diagnose(
-            mesh, dyson(system, mesh, sigma, shift).iw, sigma.dynamic
-        )._has_decayed
+        g_l = mesh.wn.fit(dyson(system, mesh, sigma, shift).iw)
+        converged &= _diagnose(mesh, g_l, mesh.wn.fit(sigma.dynamic))._has_decayed
         return (sigma, shift), Convergence(converged, *log)
 
     fock = jnp.zeros_like(system.h)
@@ -120,6 +119,7 @@ def _solve(
 
     g = dyson(system, mesh, sigma, shift)
     parts = energy_parts(system, mesh, sigma, g)
+    g_l, sigma_l = mesh.wn.fit(g.iw), mesh.wn.fit(sigma.dynamic)
     return Result(
         outcome.converged,
         outcome.iterations,
@@ -132,15 +132,15 @@ def _solve(
         frequencies=mesh.wn.frequencies,
         g_iw=g.iw,
         sigma_iw=sigma.dynamic,
-        g_l=mesh.wn.fit(g.iw),
-        sigma_l=mesh.wn.fit(sigma.dynamic),
-        diagnosis=_diagnose(mesh, g.iw, sigma.dynamic),
+        g_l=g_l,
+        sigma_l=sigma_l,
+        diagnosis=_diagnose(mesh, g_l, sigma_l),
     )
 
 
-def _diagnose(mesh: HalfAxis, g_iw: jax.Array, sigma_iw: jax.Array) -> Diagnosis:
-    tol = max(_NEGLIGIBLE_TAIL, 100 * rounding_of(g_iw))
-    g, sigma = (diagnose(mesh.wn.basis, mesh.wn.fit(x), tol=tol) for x in (g_iw, sigma_iw))
+def _diagnose(mesh: HalfAxis, g_l: jax.Array, sigma_l: jax.Array) -> Diagnosis:
+    tol = max(_NEGLIGIBLE_TAIL, 100 * rounding_of(g_l))
+    g, sigma = (diagnose(mesh.wn.basis, x, tol=tol) for x in (g_l, sigma_l))
     return g._worse_of(sigma)
 
 

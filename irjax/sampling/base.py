@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from irjax._arrays import Scalar, as_inexact, is_traced, real_dtype
+from irjax._arrays import Scalar, as_inexact, is_traced, working_rounding
 from irjax._pytree import Frozen
 from irjax.basis.abstract import AbstractBasis
 from irjax.linalg.contraction import Contraction, checked_axis, freeze_contraction
@@ -102,9 +102,7 @@ class Sampling(Frozen):
     ) -> Contraction:
         """The fit followed by a host matrix on the frame, multiplied out in float64."""
         assert self._plan is not None
-        assert self._plan.fit_factors is not None
-        for factor in reversed(self._plan.fit_factors):
-            matrix = matrix @ factor
+        matrix = self._plan.after_fit(matrix)
         power = beta_power - self._beta_power
         # Without functions of definite parity, a fit mixes the even and the odd part.
         target = target if self._plan.alternating else None
@@ -124,7 +122,7 @@ class Sampling(Frozen):
             return
         # Worth a warning: a fit that loses half the digits of the working precision, or
         # one that magnifies the truncation error of the basis to order one.
-        rounding = float(np.finfo(real_dtype()).eps) ** 0.5
+        rounding = working_rounding() ** 0.5
         if plan.fit_cond * max(rounding, self.basis._truncation) < 1:
             return
         problem = (

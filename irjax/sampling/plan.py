@@ -61,6 +61,13 @@ class Plan:
             if self.fit_cond <= _MAX_COND_OF_ONE_MATRIX:
                 self.fit_factors = (_polished(second @ first, self._as_solved(matrix)),)
 
+    def after_fit(self, matrix: Any) -> Any:
+        """`matrix` times the inverse."""
+        assert self.fit_factors is not None
+        for factor in reversed(self.fit_factors):
+            matrix = matrix @ factor
+        return matrix
+
     @cached_property
     def cond(self) -> float:
         return self.cond_of(self.matrix)
