@@ -30,7 +30,7 @@ if TYPE_CHECKING:
     from irjax.sampling.tau import TauSampling
     from irjax.sampling.transform import Transform
     from irjax.solve.fixed_point import FixedPointResult, fixed_point
-    from irjax.storage import load, save
+    from irjax.storage.files import load, save
 
 __version__ = "0.1.0"
 
@@ -104,10 +104,10 @@ _HOMES = {
     "fit_noisy": "fitting.noisy",
     "fixed_point": "solve.fixed_point",
     "free_green": "algebra.green",
-    "load": "storage",
+    "load": "storage.files",
     "lstsq": "linalg.least_squares",
     "moments": "algebra.moments",
-    "save": "storage",
+    "save": "storage.files",
 }
 
 

@@ -18,6 +18,7 @@ LAYERS = [
     "fitting",
     "solve",
     "molecule",
+    "storage",
     "cli",
 ]
 

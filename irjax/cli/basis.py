@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 from typing import Any
 
-from irjax.cli.output import print_json, print_table
+from irjax.cli.output import print_json, print_table, writing
 
 _FORMATS = {".npz": "irjax", ".dat": "sparse-ir-fortran and EPW", ".h5": "Green"}
 
@@ -54,7 +54,7 @@ def _run(arguments: argparse.Namespace) -> int:
         "size": basis.size,
         "accuracy": basis.accuracy,
     }
-    try:
+    with writing(path):
         if suffix == ".npz":
             save(path, basis)
             record |= {
@@ -67,8 +67,6 @@ def _run(arguments: argparse.Namespace) -> int:
         elif suffix == ".h5":
             green_h5.write(path, basis._expansion, eps)
             record |= {f"{k}_size": n for k, n in green_h5.sizes(basis.size).items()}
-    except OSError as error:
-        raise ValueError(f"cannot write {path}: {error.strerror}. Check the path.") from None
 
     if arguments.json:
         print_json({**record, "file": path})

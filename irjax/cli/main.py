@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 from irjax import __version__
 from irjax.cli import basis, molecule
+from irjax.cli.interrupts import remembering_interrupts
 
 _BAD_INPUT, _INTERRUPTED = 2, 130
 
@@ -29,14 +30,15 @@ def main(argv: Sequence[str] | None = None) -> int:
         import jax
 
         jax.config.update("jax_enable_x64", True)
-        return int(arguments.run(arguments))
+        with remembering_interrupts():
+            return int(arguments.run(arguments))
     except KeyboardInterrupt:
         return _INTERRUPTED
     except OSError as error:
         if error.filename is None:
             raise
         problem = f"cannot read {error.filename}: {error.strerror}. Check the path."
-    except (ValueError, MemoryError) as error:
+    except (ValueError, MemoryError, ImportError) as error:
         problem = str(error)
     print(f"irjax {arguments.command}: error: {problem}", file=sys.stderr)
     return _BAD_INPUT

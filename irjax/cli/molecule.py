@@ -1,20 +1,28 @@
 """`irjax gf2` and `irjax gw`."""
 
 import argparse
+import os
 import re
+import time
 import warnings
 from pathlib import Path
 from typing import Any
 
-from irjax.cli.output import print_json, print_table, progress
+from irjax.cli.interrupts import raise_if_interrupted
+from irjax.cli.output import print_json, print_table, progress, writing
+from irjax.formats.atomic import require_writable
 
 EXAMPLE = Path(__file__).with_name("water.fcidump")
 
 _SUMMARIES = {
-    "gf2": "self-consistent second-order perturbation theory for a closed-shell molecule",
-    "gw": "self-consistent GW for a closed-shell molecule",
+    "gf2": "self-consistent second-order perturbation theory for a molecule",
+    "gw": "self-consistent GW for a molecule",
 }
-_SOLVER_OPTIONS = ("tol", "max_iterations", "mixing")
+_SOLVER_OPTIONS = ("mu", "tol", "max_iterations", "mixing", "checkpoint")
+_EXAMPLES = """examples:
+  irjax {0}
+  irjax {0} FCIDUMP --beta 100 --json
+  irjax {0} OH.xyz --basis cc-pvdz --spin 1 --checkpoint OH.chk -o OH.npz"""
 
 
 def add_commands(commands: Any) -> None:
@@ -23,58 +31,132 @@ def add_commands(commands: Any) -> None:
             name,
             help=summary,
             description=f"Run {summary}.\nEnergies are in Hartree.",
-            epilog=f"examples:\n  irjax {name}\n  irjax {name} FCIDUMP --beta 100 --json",
+            epilog=_EXAMPLES.format(name),
             formatter_class=argparse.RawDescriptionHelpFormatter,
             allow_abbrev=False,
         )
         parser.set_defaults(run=_run)
         add = parser.add_argument
-        add("fcidump", nargs="?", metavar="FCIDUMP", help="default: water in STO-3G")
+        add("file", nargs="?", metavar="FILE", help="FCIDUMP, or XYZ in Å (default: water)")
         add("--beta", type=float, default=1000.0, help="1/temperature (default: 1000)")
+        add(
+            "--mu", type=float, help="fix the chemical potential, and not the electron count"
+        )
+        add("--unrestricted", action="store_true", help="let the spins of a singlet differ")
+        add("--cholesky", type=float, metavar="TOL", help="factorise the integrals to this")
+
+        add = parser.add_argument_group("for an XYZ file, which needs PySCF").add_argument
+        add("--basis", metavar="NAME", help="such as cc-pvdz")
+        add("--charge", type=int, metavar="N", help="default: 0")
+        add("--spin", type=int, metavar="N", help="unpaired electrons (default: 0 or 1)")
+        fit = "fit the integrals (default AUXBASIS: PySCF's)"
+        add("--density-fit", nargs="?", const="", metavar="AUXBASIS", help=fit)
+
+        add = parser.add_argument_group("accuracy and convergence").add_argument
         add("--wmax", type=float, help="frequency cutoff (default: from the integrals)")
-        add("--eps", type=float, help="accuracy of the basis (default: 2.2e-16)")
+        add("--eps", type=float, help="accuracy of the IR basis (default: 2.2e-16)")
         add("--tol", type=float, help="residual at which to stop (default: 1e-9)")
         add("--max-iterations", type=int, metavar="N", help="default: 200")
         add("--mixing", type=float, help="fraction of each step taken (default: 0.7)")
+
+        add = parser.add_argument_group("output").add_argument
+        add(
+            "--checkpoint",
+            metavar="FILE",
+            help="save each iteration here, and resume from it",
+        )
+        add("-o", "--output", metavar="FILE", help="save the result, for irjax.load")
         add("--json", action="store_true", help="print the result as JSON")
 
 
 def _run(arguments: argparse.Namespace) -> int:
-    import jax
+    from irjax import FiniteTempBasisSet, save
+    from irjax.cli.molecule_input import read_system
 
-    from irjax import FiniteTempBasisSet, molecule
-
-    built_in = arguments.fcidump is None
-    system = molecule.read_fcidump(EXAMPLE if built_in else arguments.fcidump)
+    _require_usable_files(arguments)
+    system = read_system(arguments)
     if arguments.wmax is None:
         bases = system.choose_bases(arguments.beta, arguments.eps)
     else:
         bases = FiniteTempBasisSet(arguments.beta, arguments.wmax, arguments.eps)
-    name = "water in STO-3G (built in)" if built_in else arguments.fcidump
-    progress(f"{name}: {system.n_electrons} electrons in {system.n_orbitals} orbitals")
+    name, count = arguments.file or "water in STO-3G (built in)", system.n_electrons
+    electrons = "{} up and {} down".format(*count) if isinstance(count, tuple) else count
+    progress(f"{name}: {electrons} electrons in {system.n_orbitals} orbitals")
     progress(
         f"beta = {bases.beta:g}, wmax = {bases.wmax:g}, {bases.basis_f.size} basis functions"
     )
 
+    result = _solve(arguments, system, bases)
+    record = _record(arguments.command, result, bases)
+    (print_json if arguments.json else _show_result)(record)
+    if arguments.output is not None:
+        with writing(arguments.output):
+            save(arguments.output, result)
+    return 0 if result.converged else 1
+
+
+def _require_usable_files(arguments: argparse.Namespace) -> None:
+    """A fault in a name must show before the run, not after it."""
+    from irjax.storage.files import require_own_format
+
+    outputs = [path for path in (arguments.output, arguments.checkpoint) if path is not None]
+    paths = [os.path.realpath(path) for path in (*outputs, arguments.file or EXAMPLE)]
+    if len(set(paths)) < len(paths):
+        raise ValueError("The input, --checkpoint and --output must be different files.")
+    for path in outputs:
+        with writing(path):
+            require_writable(path)
+    if arguments.output is not None:
+        require_own_format(arguments.output)
+
+
+def _solve(arguments: argparse.Namespace, system: Any, bases: Any) -> Any:
+    from irjax import molecule
+
     options = {key: vars(arguments)[key] for key in _SOLVER_OPTIONS}
     options = {key: value for key, value in options.items() if value is not None}
-    solver = getattr(molecule, arguments.command)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", RuntimeWarning)
-        result = solver(system, bases, callback=_show_iteration, **options)
-    jax.effects_barrier()
+    checkpoint = arguments.checkpoint
+    resumes = checkpoint is not None and os.path.exists(checkpoint)
+    start = time.monotonic()
+
+    def show(step: Any) -> None:
+        raise_if_interrupted()
+        if step.iteration == 1:
+            if resumes:
+                progress(f"resumed from {checkpoint}")
+            progress(f"{'iteration':>9}  {'energy':>16}  {'residual':>8}  {'seconds':>8}")
+        seconds = time.monotonic() - start
+        progress(
+            f"{step.iteration:9d}  {step.energy:16.9f}  {step.residual:8.1e}  {seconds:8.1f}"
+        )
+
+    try:
+        with warnings.catch_warnings(record=True) as caught, writing(checkpoint):
+            warnings.simplefilter("always", RuntimeWarning)
+            result = getattr(molecule, arguments.command)(
+                system, bases, callback=show, **options
+            )
+    except KeyboardInterrupt:
+        if checkpoint is not None and os.path.exists(checkpoint):
+            progress(f"interrupted; the same command resumes from {checkpoint}")
+        raise
     for warning in caught:
         progress(f"irjax {arguments.command}: warning: {_in_flags(str(warning.message))}")
+    return result
 
-    record = {
-        "method": arguments.command,
+
+def _record(method: str, result: Any, bases: Any) -> dict[str, Any]:
+    counts = result.n_electrons.tolist()
+    return {
+        "method": method,
         "converged": bool(result.converged),
         "iterations": int(result.iterations),
         "residual": float(result.residual),
         "energy": float(result.energy),
         "energy_parts": {k: float(v) for k, v in vars(result.energy_parts).items()},
-        "mu": float(result.mu),
-        "electrons": float(result.density_matrix.trace()),
+        "mu": result.mu.tolist(),
+        "electrons": float(result.n_electrons.sum()),
+        "spin": counts[0] - counts[1] if isinstance(counts, list) else 0.0,
         "diagnosis": {
             "ok": bool(result.diagnosis),
             "cause": result.diagnosis.cause,
@@ -85,20 +167,12 @@ def _run(arguments: argparse.Namespace) -> int:
         "wmax": bases.wmax,
         "basis_size": bases.basis_f.size,
     }
-    (print_json if arguments.json else _show_result)(record)
-    return 0 if result.converged else 1
 
 
 def _in_flags(advice: str) -> str:
     """'Raise max_iterations' becomes 'Raise --max-iterations'."""
     keyword = r"(?<=[Rr]aise |lower )(wmax|tol|mixing|max_iterations)"
     return re.sub(keyword, lambda match: "--" + match[0].replace("_", "-"), advice)
-
-
-def _show_iteration(step: Any) -> None:
-    if step.iteration == 1:
-        progress(f"{'iteration':>9}  {'energy':>16}  {'residual':>8}")
-    progress(f"{step.iteration:9d}  {step.energy:16.9f}  {step.residual:8.1e}")
 
 
 def _show_result(record: dict[str, Any]) -> None:
@@ -108,7 +182,13 @@ def _show_result(record: dict[str, Any]) -> None:
     energies = [
         ("total energy", record["energy"]),
         *((f"  {name.replace('_', '-')}", value) for name, value in parts),
-        ("chemical potential", record["mu"]),
     ]
+    counts = [("electrons", record["electrons"])]
+    if isinstance(record["mu"], list):
+        up, down = record["mu"]
+        energies += [("chemical potential, up", up), ("chemical potential, down", down)]
+        counts.append(("  up - down", record["spin"]))
+    else:
+        energies.append(("chemical potential", record["mu"]))
     rows = [(label, f"{value:16.9f} Hartree") for label, value in energies]
-    print_table([*rows, ("electrons", f"{record['electrons']:16.9f}")])
+    print_table(rows + [(label, f"{value:16.9f}") for label, value in counts])

@@ -3,11 +3,24 @@
 import json
 import math
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 
 def progress(line: str) -> None:
     print(line, file=sys.stderr, flush=True)
+
+
+@contextmanager
+def writing(path: str | None) -> Iterator[None]:
+    """Turn a failure to write this file into bad input."""
+    try:
+        yield
+    except OSError as error:
+        if error.filename is None or error.filename != path:
+            raise
+        raise ValueError(f"cannot write {path}: {error.strerror}. Check the path.") from None
 
 
 def print_table(rows: list[tuple[str, str]]) -> None:

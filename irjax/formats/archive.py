@@ -19,6 +19,7 @@ from irjax.formats.atomic import write_atomically
 from irjax.formats.text import FormatError
 
 VERSION = 1
+# Of a compressed file, once unpacked. Those that irjax writes are not compressed.
 MAX_BYTES = 2**28
 
 Arrays = dict[str, Any]
@@ -77,7 +78,8 @@ def damaged(name: str, symptom: str) -> FormatError:
 def _members(stream: Any) -> Arrays:
     with zipfile.ZipFile(stream) as archive:
         archive.getinfo("header.npy")
-        if sum(member.file_size for member in archive.infolist()) > MAX_BYTES:
+        claimed = sum(member.file_size for member in archive.infolist())
+        if claimed > max(MAX_BYTES, os.fstat(stream.fileno()).st_size):
             raise ValueError(f"it claims more than the limit of {MAX_BYTES // 2**20} MiB")
         return {
             member.removesuffix(".npy"): _array(archive.read(member))

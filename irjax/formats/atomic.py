@@ -4,10 +4,12 @@ import errno
 import os
 import secrets
 import shutil
+from contextlib import suppress
 from pathlib import Path
 
 
-def write_atomically(path: str | os.PathLike[str], content: bytes) -> None:
+def require_writable(path: str | os.PathLike[str]) -> Path:
+    """The file that would be replaced. Long work can call this before it starts."""
     name = os.fspath(path)
     # Through a link, it is the file behind it that is replaced.
     target = Path(os.path.realpath(name))
@@ -15,19 +17,27 @@ def write_atomically(path: str | os.PathLike[str], content: bytes) -> None:
         raise OSError(errno.EINVAL, "Not a regular file", name)
     if target.exists() and not os.access(target, os.W_OK):
         raise PermissionError(errno.EACCES, os.strerror(errno.EACCES), name)
+    if not target.parent.is_dir():
+        raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), name)
+    if not os.access(target.parent, os.W_OK):
+        raise PermissionError(errno.EACCES, os.strerror(errno.EACCES), name)
+    return target
+
+
+def write_atomically(path: str | os.PathLike[str], content: bytes) -> None:
+    name, target = os.fspath(path), require_writable(path)
     temporary = target.with_name(f".irjax-{secrets.token_hex(8)}.tmp")
     try:
         with open(temporary, "xb") as stream:
-            try:
-                stream.write(content)
-                stream.flush()
-                os.fsync(stream.fileno())
-                stream.close()
-                if target.exists():
-                    shutil.copymode(target, temporary)
-                os.replace(temporary, target)
-            except BaseException:
-                temporary.unlink(missing_ok=True)
-                raise
-    except OSError as error:
-        raise OSError(error.errno, error.strerror, name) from None
+            stream.write(content)
+            stream.flush()
+            os.fsync(stream.fileno())
+        if target.exists():
+            shutil.copymode(target, temporary)
+        os.replace(temporary, target)
+    except BaseException as error:
+        with suppress(OSError):
+            temporary.unlink()
+        if isinstance(error, OSError):
+            raise OSError(error.errno, error.strerror, name) from None
+        raise

@@ -1,6 +1,7 @@
 """Stacks of small matrices, which lie in the last two axes."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -8,8 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.custom_batching import sequential_vmap
+from jax.scipy.linalg import lu_factor, lu_solve
 
 from irjax._arrays import matmul, rounding_of
+
+# OpenBLAS shares a triangular solve among threads from this many real numbers on. They
+# then spin for 0.1 s, on cores that XLA needs. Only for large matrices does that pay.
+_THREADED_SOLVE, _LARGE = 1024, 96
 
 
 @jax.custom_jvp
@@ -23,7 +29,7 @@ def inverse(a: jax.Array) -> jax.Array:
         adjugate = a[..., ::-1, ::-1].mT * np.array([[1, -1], [-1, 1]], a.dtype)
         determinant = (a[..., :1, :] * adjugate[..., :1].mT).sum(axis=-1, keepdims=True)
         return adjugate / (determinant * scale)
-    return _each(jnp.linalg.inv, a)
+    return for_each_matrix(_invert, a)
 
 
 @inverse.defjvp
@@ -33,9 +39,21 @@ def _inverse_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
     return x, -matmul(x, matmul(da, x))
 
 
+def solve(a: jax.Array, b: jax.Array) -> jax.Array:
+    """a⁻¹b, for use within `for_each_matrix`. b is square."""
+    size = a.shape[-1]
+    widest = (_THREADED_SOLVE - 1) // (size * (1 + jnp.iscomplexobj(a)))
+    if a.ndim > 2 or size <= widest or size > _LARGE:
+        return jnp.asarray(jnp.linalg.solve(a, b))
+    slices = -(-size // widest)
+    columns = jnp.pad(b, [(0, 0), (0, -size % slices)]).reshape(size, slices, -1)
+    x = lax.map(partial(lu_solve, lu_factor(a)), columns.swapaxes(0, 1))
+    return jnp.asarray(x.swapaxes(0, 1).reshape(size, -1)[:, :size])
+
+
 def is_positive_definite(a: jax.Array) -> jax.Array:
     """Whether all of these Hermitian matrices are."""
-    return jnp.isfinite(_each(jnp.linalg.cholesky, lax.stop_gradient(a))).all()
+    return jnp.isfinite(for_each_matrix(jnp.linalg.cholesky, lax.stop_gradient(a))).all()
 
 
 @jax.jit
@@ -48,7 +66,11 @@ def is_hermitian(a: jax.Array, scale: Any = 0.0) -> jax.Array:
     return jnp.abs(a - a.conj().mT).max() <= eps**0.5 * jnp.abs(a).max() + 10 * eps * scale
 
 
-def _each(factorise: Callable[[jax.Array], jax.Array], a: jax.Array) -> jax.Array:
+def _invert(a: jax.Array) -> jax.Array:
+    return solve(a, jnp.broadcast_to(jnp.eye(a.shape[-1], dtype=a.dtype), a.shape))
+
+
+def for_each_matrix(factorise: Callable[[jax.Array], jax.Array], a: jax.Array) -> jax.Array:
     # On a CPU, jaxlib spreads a batched LAPACK call over XLA's thread pool and waits for
     # it. Concurrent calls can then deadlock, so there the matrices go one at a time.
     one_by_one = jax.vmap(sequential_vmap(factorise))

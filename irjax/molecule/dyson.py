@@ -1,57 +1,57 @@
-"""From a self-energy to the Green's function and what it measures."""
+"""From a self-energy to the Green's function and its energy."""
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from irjax._arrays import einsum
 from irjax.algebra import green
 from irjax.molecule.chemical_potential import chemical_potential
-from irjax.molecule.hamiltonian import Hamiltonian
-from irjax.molecule.hartree_fock import exchange, hartree
+from irjax.molecule.model import Model, symmetric
 from irjax.molecule.result import EnergyParts
 from irjax.sampling.half_axis import HalfAxis
 
 
 class SelfEnergy(NamedTuple):
-    fock: jax.Array
-    dynamic: jax.Array  # Σ̃ on the positive sampling frequencies
+    fock: jax.Array  # [σ, i, j]
+    dynamic: jax.Array  # Σ̃ as [positive sampling frequency, σ, i, j]
 
 
 class Green(NamedTuple):
-    mu: jax.Array
+    mu: jax.Array  # [σ]
     iw: jax.Array
-    tau: jax.Array
-    rho: jax.Array  # the density matrix of one spin
+    rho: jax.Array
 
 
-def dyson(system: Hamiltonian, mesh: HalfAxis, sigma: SelfEnergy, shift: jax.Array) -> Green:
+def dyson(model: Model, mesh: HalfAxis, sigma: SelfEnergy, shift: jax.Array) -> Green:
     """Ĝ(iν) = [iν + μ - F - Σ̃(iν)]⁻¹.
 
-    μ lies `shift` above the chemical potential of the static levels F + Re Σ̃(iν₀).
-    So it follows the levels as they move, and stays in the middle of a gap.
+    Unless μ is fixed, it lies `shift` above the chemical potential of the static levels
+    F + Re Σ̃(iν₀). So it follows the levels as they move, and stays in the middle of a gap.
     """
-    static = sigma.fock + sigma.dynamic[0].real
-    beta = jnp.asarray(mesh.wn.basis.beta, static.dtype)
-    mu = chemical_potential(_symmetric(static), beta, system.n_electrons // 2) + shift
+    mu = model.mu
+    if mu is None:
+        static = symmetric(sigma.fock + sigma.dynamic[0].real)
+        beta = jnp.asarray(mesh.wn.basis.beta, static.dtype)
+        mu = chemical_potential(static, beta, model.filled) + shift
 
-    g = _symmetric(green.dyson(mesh.wn, sigma.fock, sigma.dynamic, mu=mu))
-    return Green(mu, g, mesh.fermion_to_tau(g), mesh.wn.matsubara_sum(g))
+    xi = sigma.fock - mu[:, None, None] * jnp.eye(model.h.shape[-1], dtype=mu.dtype)
+    g = symmetric(green.dyson(mesh.wn, xi, sigma.dynamic))
+    return Green(mu, g, mesh.wn.matsubara_sum(g))
 
 
-def energy_parts(
-    system: Hamiltonian, mesh: HalfAxis, sigma: SelfEnergy, g: Green
-) -> EnergyParts:
-    """E = constant + Tr[(h + F) ρ] + T Σ_n Tr[Σ̃ G]."""
+def energy_parts(model: Model, mesh: HalfAxis, dynamic: jax.Array, g: Green) -> EnergyParts:
+    """E = constant + ½ Σ_σ (Tr[(h + F) ρ] + T Σ_n Tr[Σ̃ G])."""
+    half = model.degeneracy / 2
     return EnergyParts(
-        constant=system.constant,
-        one_body=2 * jnp.sum(system.h * g.rho),
-        hartree=jnp.sum(hartree(system.v, g.rho) * g.rho),
-        exchange=jnp.sum(exchange(system.v, g.rho) * g.rho),
-        dynamic=mesh.wn.matsubara_sum(einsum("wij,wji->w", sigma.dynamic, g.iw)),
+        constant=model.constant,
+        one_body=2 * half * jnp.sum(model.h * g.rho),
+        hartree=half * jnp.sum(model.v.hartree(g.rho) * g.rho),
+        exchange=half * jnp.sum(model.v.exchange(g.rho) * g.rho),
+        dynamic=dynamic_energy(mesh, dynamic, g.iw),
     )
 
 
-def _symmetric(x: jax.Array) -> jax.Array:
-    return (x + x.mT) / 2
+def dynamic_energy(mesh: HalfAxis, dynamic: jax.Array, g_iw: jax.Array) -> jax.Array:
+    """½ Σ_σ T Σ_n Tr[Σ̃ G], for a symmetric G."""
+    return mesh.wn.matsubara_sum(jnp.sum(dynamic * g_iw, axis=(2, 3)).mean(axis=1))

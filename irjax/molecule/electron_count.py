@@ -3,8 +3,7 @@
 These approximations conserve particles. So in a gap, every μ gives the right count
 once the loop has converged, and none does before. Adjusting μ to the count at each
 iteration would chase that transient error and leave μ undetermined, and with it the
-derivatives. Instead the loop converges at a fixed shift, at first zero. Only if thermal
-excitations then spoil the count is the shift changed, and the loop run again.
+derivatives. So in a gap the shift stays at zero. Each spin has its own count and shift.
 """
 
 from typing import NamedTuple
@@ -15,23 +14,26 @@ from jax import lax
 
 from irjax._arrays import Scalar
 from irjax.molecule.dyson import Green
-from irjax.molecule.hamiltonian import Hamiltonian
+from irjax.molecule.model import Model
 from irjax.sampling.half_axis import HalfAxis
 
 # With fewer carriers, even the rounding errors of a fine basis would steer μ.
 _FEW = 1e-8
+# An error of the count is real if it is this many times the residual.
+_SIGNIFICANT = 30.0
 
 
 class Count(NamedTuple):
-    excess: jax.Array  # electrons beyond the wanted number
+    excess: jax.Array  # electrons beyond the wanted number, doubled as if for both spins
     carriers: jax.Array  # about how many electrons and holes are thermally excited
 
 
-def count_electrons(system: Hamiltonian, mesh: HalfAxis, g: Green) -> Count:
+def count_electrons(model: Model, mesh: HalfAxis, g: Green) -> Count:
     # A level at ε adds e^{-β|ε|} to the carriers but e^{-β|ε|/2} to G(β/2), which
     # therefore stands out from rounding errors far deeper into a gap.
-    carriers = mesh.at_half_beta(jnp.trace(g.iw, axis1=1, axis2=2)) ** 2
-    return Count(2 * jnp.trace(g.rho) - system.n_electrons, carriers)
+    carriers = mesh.at_half_beta(jnp.trace(g.iw, axis1=2, axis2=3)) ** 2
+    excess = 2 * (jnp.trace(g.rho, axis1=1, axis2=2) - model.filled.sum(axis=1))
+    return Count(excess if model.mu is None else jnp.zeros_like(excess), carriers)
 
 
 class CountCondition(NamedTuple):
@@ -52,13 +54,12 @@ class CountCondition(NamedTuple):
         allowance = jnp.where(self.is_gapped(count), 1000 * self.accuracy + 10 * _FEW, 0)
         return jnp.abs(count.excess) <= self.resolution + allowance
 
-    def responds(self, count: Count) -> jax.Array:
-        """Whether a shift can mend the count. In a gap, it can move only whole electrons."""
-        return ~self.is_gapped(count) | (jnp.abs(count.excess) > 0.5)
-
-    def slope(self, count: Count) -> jax.Array:
-        """A rough dN/dμ."""
-        return 2 * self.beta * count.carriers / (1 + 4 * count.carriers**0.5)
+    def calls_for_shift(self, count: Count, residual: jax.Array) -> jax.Array:
+        """Whether the count is wrong, and not just for now, and a shift can mend it."""
+        real = (residual <= self.tol) | (jnp.abs(count.excess) > _SIGNIFICANT * residual)
+        # In a gap, a shift can move only whole electrons.
+        responds = ~self.is_gapped(count) | (jnp.abs(count.excess) > 0.5)
+        return ~self.is_met(count) & real & responds
 
     def next_shift(self, shift: jax.Array, count: Count) -> jax.Array:
         """A map whose fixed point is the right shift, for implicit derivatives.

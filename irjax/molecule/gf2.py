@@ -1,14 +1,21 @@
 """Self-consistent second-order perturbation theory."""
 
-from collections.abc import Callable
+import itertools
+import os
+from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import lax
 
 from irjax._arrays import einsum, matmul
+from irjax.molecule.approximation import Approximation, Sizes
+from irjax.molecule.dyson import dynamic_energy
 from irjax.molecule.hamiltonian import Hamiltonian
+from irjax.molecule.interaction import Interaction
+from irjax.molecule.pairs import pair_times, unpair_times
 from irjax.molecule.result import Result
-from irjax.molecule.self_consistency import Approximation, solve
+from irjax.molecule.self_consistency import solve
 from irjax.sampling.basis_set import FiniteTempBasisSet
 from irjax.sampling.half_axis import HalfAxis
 from irjax.solve.iteration import Callback
@@ -18,39 +25,66 @@ def gf2(
     system: Hamiltonian,
     bases: FiniteTempBasisSet,
     *,
+    mu: Any = None,
     tol: float | None = None,
     max_iterations: int = 200,
     mixing: float = 0.7,
     mixing_depth: int = 8,
     callback: Callback | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
 ) -> Result:
-    """Solve GF2 for a closed shell. The arguments are those of `gw`.
+    """Solve GF2. The arguments are those of `gw`.
 
-    Σ̃_ij(τ) = -G_kl(τ) G_qm(τ) G_np(-τ) V_ikpq (2 V_ljmn - V_mjln)
+    Σ̃^σ_ij(τ) = -Σ_σ' G^σ_kl(τ) G^σ'_qm(τ) G^σ'_np(-τ) V_ikpq (V_ljmn - δ_σσ' V_mjln)
     """
-    return solve(_GF2, system, bases, tol, max_iterations, mixing, mixing_depth, callback)
+    options = tol, max_iterations, mixing, mixing_depth, callback, checkpoint
+    return solve(GF2, system, bases, mu, *options)
 
 
-def self_energy(v: jax.Array, mesh: HalfAxis) -> Callable[[jax.Array], jax.Array]:
-    """The map from G(τ) to Σ̃(τ)."""
-    n = len(v)
-    v_ikqp = einsum("ikpq->ikqp", v)
-    antisymmetrised = 2 * einsum("ljmn->lmnj", v) - einsum("mjln->lmnj", v)
+def self_energy(interaction: Interaction, mesh: HalfAxis, g: jax.Array) -> jax.Array:
+    """Σ̃(τ) from G(τ), both as [τ, σ, i, j]."""
+    spins, n = g.shape[1:3]
+    orbital_sets = len(interaction.a)
+    blocks = itertools.product(range(orbital_sets), repeat=2)
+    integrals = {block: interaction.four_index(*block) for block in blocks}
+    vertices = {}
+    for s, t in itertools.product(range(spins), repeat=2):
+        v = integrals[s % orbital_sets, t % orbital_sets]
+        w_lmnj = (2 // spins) * einsum("ljmn->lmnj", v)
+        if s == t:
+            w_lmnj -= einsum("mjln->lmnj", v)
+        vertices[s, t] = v, w_lmnj.reshape(-1, n), w_lmnj.swapaxes(1, 2).reshape(-1, n)
 
     def attach(g: jax.Array, x: jax.Array) -> jax.Array:
         """y_d'abc = G_d'd x_abcd: one matrix product, with no transposition in memory."""
-        return matmul(g, x.reshape(-1, n).T)
+        return matmul(g, x.reshape(-1, n).T).reshape(-1, n)
 
-    def at_one_time(pair: tuple[jax.Array, jax.Array]) -> jax.Array:
-        g, g_reflected = pair
-        x_lmni = attach(g, attach(g, attach(g_reflected, v_ikqp)))
-        return -matmul(x_lmni.reshape(-1, n).T, antisymmetrised.reshape(-1, n))
+    def at_two_times(pair: jax.Array) -> jax.Array:
+        # G(-τ) = -G(β - τ). The times τ and β - τ share the bubble, with m and n exchanged.
+        early, late = pair
+        sigma = jnp.zeros_like(pair)
+        for (s, t), (v, w_lmnj, w_lnmj) in vertices.items():
+            bubble_mnik = attach(early[t], attach(late[t], v))
+            sigma = sigma.at[0, s].add(matmul(attach(early[s], bubble_mnik).T, w_lmnj))
+            sigma = sigma.at[1, s].add(matmul(attach(late[s], bubble_mnik).T, w_lnmj))
+        return sigma
 
-    def sigma(g: jax.Array) -> jax.Array:
-        # One time after another, also in reverse mode, so only n⁴ numbers are alive.
-        return lax.map(jax.checkpoint(at_one_time), (g, mesh.tau.reflect(g)))
-
-    return sigma
+    # One pair after another, also in reverse mode, so only n⁴ numbers are alive.
+    return unpair_times(lax.map(jax.checkpoint(at_two_times), pair_times(g)), len(g))
 
 
-_GF2 = Approximation(self_energy, workspace=lambda orbitals, times: 18 * orbitals**4)
+def functional_change(
+    v: Interaction, dv: Interaction, mesh: HalfAxis, g_iw: jax.Array
+) -> jax.Array:
+    """Of Φ̃ = ¼ Σ_σ T Σ_n Tr[Σ̃ G]."""
+    g = mesh.fermion_to_tau(g_iw)
+    _, change = jax.jvp(lambda v: self_energy(v, mesh, g), (v,), (dv,))
+    return dynamic_energy(mesh, mesh.fermion_to_wn(change), g_iw) / 2
+
+
+def _workspace(sizes: Sizes) -> tuple[float, float]:
+    numbers = (8 if sizes.spins == 1 else 15 * sizes.integral_spins) * sizes.orbitals**4
+    return numbers, 2.5 * numbers
+
+
+GF2 = Approximation("gf2", self_energy, functional_change, _workspace)

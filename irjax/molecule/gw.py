@@ -1,17 +1,20 @@
 """The self-consistent GW approximation."""
 
-from collections.abc import Callable
+import os
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from irjax._arrays import einsum, matmul
-from irjax.linalg.stacks import inverse
+from irjax._arrays import einsum
+from irjax.linalg.geometric_series import geometric_series
+from irjax.molecule.approximation import Approximation, Sizes
 from irjax.molecule.hamiltonian import Hamiltonian
-from irjax.molecule.pairs import Pairs
+from irjax.molecule.interaction import Interaction
+from irjax.molecule.pairs import pair_times, unpair_times
 from irjax.molecule.result import Result
-from irjax.molecule.self_consistency import Approximation, solve
+from irjax.molecule.self_consistency import solve
 from irjax.sampling.basis_set import FiniteTempBasisSet
 from irjax.sampling.half_axis import HalfAxis
 from irjax.solve.iteration import Callback
@@ -21,59 +24,83 @@ def gw(
     system: Hamiltonian,
     bases: FiniteTempBasisSet,
     *,
+    mu: Any = None,
     tol: float | None = None,
     max_iterations: int = 200,
     mixing: float = 0.7,
     mixing_depth: int = 8,
     callback: Callback | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
 ) -> Result:
-    """Solve GW for a closed shell, with μ set by the electron count.
+    """Solve GW.
 
-        P_ijkl(τ) = 2 G_il(τ) G_jk(-τ)
+        P_ijkl(τ) = Σ_σ G^σ_il(τ) G^σ_jk(-τ)
         W̃(iν) = W - V = (1 - VP)⁻¹ VPV
-        Σ̃_ij(τ) = -G_lk(τ) W̃_ilkj(τ)
+        Σ̃^σ_ij(τ) = -G^σ_lk(τ) W̃_ilkj(τ)
 
-    The result is differentiable in `system`, and in β through `bases.rescale`.
+    The result is differentiable in `system` and `mu`, and in β through `bases.rescale`.
 
     Args:
-        system: The Hamiltonian.
+        system: The Hamiltonian. Its `n_electrons` says whether the spins may differ.
         bases: From `system.choose_bases(beta)`.
-        tol: Stop when no element of F or Σ̃(iν) changes by more than this. The
-            default is 1e-9, or 1e-4 in single precision.
+        mu: Hold the chemical potential here, and leave the electron count free. An
+            unrestricted system may have a pair (up, down).
+        tol: Stop when no element of F or Σ̃(iν), in orthonormal orbitals, changes by
+            more than this. The default is 1e-9, or 1e-4 in single precision.
         max_iterations: The most evaluations of Σ̃, the search for μ included.
         mixing: The fraction of each change that is accepted. Lower it if the
             residual swings.
         mixing_depth: How many earlier steps Anderson mixing uses.
         callback: Called on the host as each iteration ends, with one object that has
             the attributes `iteration`, `residual` and `energy`.
+        checkpoint: A file that is replaced after each iteration. If it exists, the run
+            resumes from it. It cannot be used under jit, grad or vmap.
     """
-    return solve(_GW, system, bases, tol, max_iterations, mixing, mixing_depth, callback)
+    options = tol, max_iterations, mixing, mixing_depth, callback, checkpoint
+    return solve(GW, system, bases, mu, *options)
 
 
-def self_energy(v: jax.Array, mesh: HalfAxis) -> Callable[[jax.Array], jax.Array]:
-    """The map from G(τ) to Σ̃(τ)."""
-    pairs = Pairs(len(v))
-    v = pairs.pack(v)
-    identity = jnp.eye(len(v), dtype=v.dtype)
+def self_energy(v: Interaction, mesh: HalfAxis, g: jax.Array) -> jax.Array:
+    """Σ̃(τ) from G(τ), both as [τ, σ, i, j].
 
-    # Checkpoints keep derivatives from storing the n⁴ intermediates of every time.
-    polarisation = jax.vmap(jax.checkpoint(pairs.product))
+    With V = AB and Π = BPA, W̃ = A (Π + Π² + ...) B, so only Q × Q matrices are stored.
+    """
+    screening = _screening(v, _polarisation(v, mesh, g))
+    to_times = mesh.boson_to_tau(jnp.eye(len(screening)))[: (len(g) + 1) // 2]
+    screening = einsum("tw,wpq->tpq", to_times.astype(g.dtype), screening)
 
     @jax.checkpoint
-    def convolve(pair: tuple[jax.Array, jax.Array]) -> jax.Array:
-        g, w = pair
-        return -einsum("lk,ilkj->ij", g, pairs.unpack(w))
+    def at_two_times(inputs: tuple[jax.Array, jax.Array]) -> jax.Array:
+        pair, screening = inputs
+        return v.exchange(pair, v.expand(screening.T))
 
-    def sigma(g: jax.Array) -> jax.Array:
-        p_tau = 2 * polarisation(g, mesh.tau.reflect(g))
-        # Over unordered pairs P(τ) = P(β - τ), so P(iν) is real.
-        vp = matmul(v, mesh.boson_to_wn(p_tau).real)
-        w_iw = matmul(inverse(identity - vp), matmul(vp, v))
-        return lax.map(convolve, (g, mesh.boson_to_tau(w_iw)))
-
-    return sigma
+    return unpair_times(lax.map(at_two_times, (pair_times(g), screening)), len(g))
 
 
-_GW = Approximation(
-    self_energy, workspace=lambda orbitals, times: (20 + times // 2) * orbitals**4
-)
+def _polarisation(v: Interaction, mesh: HalfAxis, g: jax.Array) -> jax.Array:
+    """Π(iν). Π(τ) = Π(β - τ), so half the times give it, and it is real."""
+    pi = lax.map(jax.checkpoint(lambda pair: -v.project(v.dressed(*pair))), pair_times(g))
+    mirror = unpair_times(jnp.stack([jnp.eye(len(pi))] * 2, axis=1), len(g))
+    return einsum("wt,tpq->wpq", mesh.boson_to_wn(mirror).real.astype(g.dtype), pi)
+
+
+def _screening(v: Interaction, pi: jax.Array) -> jax.Array:
+    return geometric_series(pi, negative_definite=v.b is not None)
+
+
+def functional_change(
+    v: Interaction, dv: Interaction, mesh: HalfAxis, g_iw: jax.Array
+) -> jax.Array:
+    """Of Φ̃ = ½ T Σ_ν Tr[ln(1 - Π) + Π]."""
+    g = mesh.fermion_to_tau(g_iw)
+    pi, change = jax.jvp(lambda v: _polarisation(v, mesh, g), (v,), (dv,))
+    return -mesh.wn_b.matsubara_sum(jnp.sum(_screening(v, pi).mT * change, axis=(1, 2))) / 2
+
+
+def _workspace(sizes: Sizes) -> tuple[float, float]:
+    stack = sizes.times / 2 * sizes.channels**2
+    one_time = sizes.spins * sizes.channels * sizes.orbitals**2
+    return 3 * stack + 6 * one_time, 8 * stack + 20 * one_time
+
+
+GW = Approximation("gw", self_energy, functional_change, _workspace)

@@ -1,18 +1,18 @@
 """The Hamiltonian of a molecule, and the choice of bases for it."""
 
 import math
-import os
 from dataclasses import dataclass
 from typing import Any, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
+from scipy.linalg import eigvalsh
 
-from irjax._arrays import as_inexact, freeze, is_traced, nan_unless, rounding_of
+from irjax._arrays import as_inexact, freeze, is_traced
 from irjax._checks import positive_number, whole_number
 from irjax._pytree import Frozen
-from irjax.formats import fcidump
+from irjax.molecule import integrals
+from irjax.molecule.chemical_potential import MARGIN
 from irjax.offline.expansion import MAX_LAMBDA
 from irjax.sampling.basis_set import FiniteTempBasisSet
 
@@ -27,58 +27,77 @@ class Hamiltonian(Frozen):
     Change a field with `dataclasses.replace`.
 
     Attributes:
-        h: The one-electron integrals, in real orthonormal orbitals.
-        v: The two-electron integrals (ij|kl), in chemists' notation.
-        n_electrons: An even number.
+        h: The one-electron integrals in real orbitals, as [i, j] or [spin, i, j].
+        v: The two-electron integrals (ij|kl) in chemists' notation, as [i, j, k, l],
+            or factors [Q, i, j] with (ij|kl) = Σ_Q v_Qij v_Qkl. If the spins have
+            different orbitals, [spin, spin, i, j, k, l] or [spin, Q, i, j].
+        n_electrons: An even number for a restricted calculation, or a pair (up, down)
+            for an unrestricted one.
         constant: The nuclear repulsion, plus the energy of any frozen core.
+        overlap: That of the orbitals, unless they are orthonormal.
+        guess: A density matrix from which Hartree-Fock starts, summed over spin or as
+            [spin, i, j]. It is ignored unless it holds `n_electrons`.
     """
 
-    _leaves = ("h", "v", "constant")
+    _leaves = ("h", "v", "constant", "overlap", "guess")
     _static = ("n_electrons",)
     h: jax.Array
     v: jax.Array
-    n_electrons: int
+    n_electrons: int | tuple[int, int]
     constant: jax.Array
+    overlap: jax.Array | None
+    guess: jax.Array | None
 
-    def __init__(self, h: Any, v: Any, n_electrons: int, constant: Any = 0.0) -> None:
-        h, v = as_inexact(h, "h"), as_inexact(v, "v")
-        constant = as_inexact(constant, "constant")
-        n = len(h) if h.ndim else 0
-        if (h.shape, v.shape, constant.shape) != ((n,) * 2, (n,) * 4, ()):
+    def __init__(
+        self,
+        h: Any,
+        v: Any,
+        n_electrons: int | tuple[int, int],
+        constant: Any = 0.0,
+        *,
+        overlap: Any = None,
+        guess: Any = None,
+    ) -> None:
+        h = as_inexact(h, "h")
+        n = h.shape[-1] if h.ndim else 0
+        shapes = [(n, n), (2, n, n)]
+        if h.shape not in shapes or not n:
             raise ValueError(
-                "h, v and constant must have shapes (n, n), (n, n, n, n) and (), got "
-                f"{h.shape}, {v.shape} and {constant.shape}. Unpack packed integrals."
-            )
-        n_electrons = whole_number(n_electrons, "n_electrons", minimum=0)
-        if n_electrons % 2 or not 0 < n_electrons < 2 * n:
-            raise ValueError(
-                f"{n_electrons} electrons in {n} orbitals are not supported. The number "
-                "must be even, and fill at least one orbital but not all of them."
+                f"h must have shape (n, n), or (2, n, n) with spin, but has {h.shape}."
             )
         self._set(
-            h=_checked_integrals(h, "h", [(1, 0)]),
-            v=_checked_integrals(v, "v", [(1, 0, 2, 3), (2, 3, 0, 1)]),
-            constant=_checked_integrals(constant, "constant", []),
-            n_electrons=n_electrons,
+            h=integrals.checked_matrix(h, "h", shapes),
+            v=integrals.checked_interaction(v, n),
+            n_electrons=_checked_electrons(n_electrons, n),
+            constant=integrals.checked_matrix(constant, "constant", [()]),
+            overlap=None if overlap is None else integrals.checked_overlap(overlap, n),
+            guess=None
+            if guess is None
+            else integrals.checked_matrix(guess, "guess", shapes),
         )
+        if len(self._counts) == 1 and (
+            h.ndim == 3 or integrals.is_spin_dependent(self.v.shape)
+        ):
+            raise ValueError(
+                "Integrals that depend on the spin need an unrestricted calculation. Give "
+                "n_electrons as a pair (up, down)."
+            )
 
     @property
     def n_orbitals(self) -> int:
         return self.h.shape[-1]
 
     def choose_bases(self, beta: float, eps: float | None = None) -> FiniteTempBasisSet:
-        """Bases whose ω_max covers the spectra of G, Σ and W.
+        """Bases whose ω_max covers the spectra of G, Σ and W, core levels included.
 
         Λ is rounded up to a power of two, so that similar systems share one
         expansion and one compiled solver.
         """
         beta = positive_number(beta, "beta")
-        if is_traced(self):
-            raise TypeError(
-                "choose_bases sets the size of arrays, so it needs a concrete system. "
-                "Call it outside jit, grad and vmap, and pass the bases in."
-            )
+        self._require_concrete("choose_bases", "pass the bases in")
         lambda_ = max(1.0, beta * _WINDOW_IN_BANDWIDTHS * self._bandwidth())
+        if {0, self.n_orbitals} & set(self._counts):
+            lambda_ += 2 * MARGIN
         if lambda_ > MAX_LAMBDA:
             raise ValueError(
                 f"At beta = {beta:g} this system needs Λ = {lambda_:.2g}, beyond the "
@@ -87,45 +106,58 @@ class Hamiltonian(Frozen):
         lambda_ = min(2.0 ** math.ceil(math.log2(lambda_)), MAX_LAMBDA)
         return FiniteTempBasisSet(beta, lambda_ / beta, eps)
 
+    def factorise(self, tol: float = 1e-10) -> Self:
+        """The system with Cholesky factors for v, which give each integral to tol."""
+        tol = positive_number(tol, "tol")
+        self._require_concrete("factorise", "differentiate in the factors")
+        if integrals.is_factorised(self.v.shape):
+            return self
+        return self._replace(v=freeze(integrals.cholesky_factors(np.asarray(self.v), tol)))
+
     def __repr__(self) -> str:
         return f"Hamiltonian({self.n_electrons} electrons, h={np.shape(self.h)})"
 
+    @property
+    def _counts(self) -> tuple[int, ...]:
+        """The electrons of each spin that is solved for."""
+        count = self.n_electrons
+        return count if isinstance(count, tuple) else (count // 2,)
+
+    def _require_concrete(self, method: str, then: str) -> None:
+        if is_traced(self):
+            raise TypeError(
+                f"{method} sets the size of arrays, so it needs a concrete system. "
+                f"Call it outside jit, grad and vmap, and {then}."
+            )
+
     def _bandwidth(self) -> float:
         """The spread of the mean-field levels of a uniform density, plus the repulsion."""
-        h, v = np.asarray(self.h), np.asarray(self.v)
-        filling = self.n_electrons / (2 * len(h))
-        fock = h + filling * (2 * np.einsum("ijkk->ij", v) - np.einsum("ikkj->ij", v))
-        return float(np.ptp(np.linalg.eigvalsh(fock)) + max(v.max(), -v.min()))
-
-    def _symmetrised(self) -> Self:
-        """The same system, whose gradient then has the symmetries of its integrals."""
-        v = self.v + self.v.transpose(1, 0, 2, 3)
-        v = v + v.transpose(0, 1, 3, 2)
-        v = v + v.transpose(2, 3, 0, 1)
-        return self._replace(h=(self.h + self.h.T) / 2, v=v / 8)
+        n = self.n_orbitals
+        overlap = np.eye(n) if self.overlap is None else np.asarray(self.overlap, float)
+        rho = np.linalg.inv(overlap) * np.mean(self._counts) / n
+        coulomb, exchange, repulsion = integrals.mean_field(np.asarray(self.v), rho)
+        fock = np.asarray(self.h) + 2 * coulomb - exchange
+        levels = [eigvalsh(x, overlap) for x in fock.reshape(-1, n, n)]
+        norms = np.outer(overlap.diagonal(), overlap.diagonal())
+        return float(np.ptp(levels) + (repulsion / norms).max())
 
 
-def read_fcidump(path: str | os.PathLike[str]) -> Hamiltonian:
-    """Read the restricted, closed-shell integrals of an FCIDUMP file."""
-    return Hamiltonian(*fcidump.read(path))
-
-
-def _checked_integrals(x: Any, name: str, symmetries: list[tuple[int, ...]]) -> Any:
-    if np.iscomplexobj(x):
-        raise TypeError(f"{name} is complex. Transform to real orbitals.")
-    precision = max(1e-8, 100 * rounding_of(x))
-    if is_traced(x):
-        errors = [jnp.abs(x - x.transpose(axes)).max() for axes in symmetries]
-        return nan_unless(
-            jnp.all(jnp.array(errors) <= precision * jnp.abs(x).max()), x * 1.0
-        )
-    x = np.asarray(x)
-    if not np.isfinite(x).all():
-        raise ValueError(f"{name} holds NaN or infinity. Check how it was computed.")
-    for axes in symmetries:
-        if np.abs(x - x.transpose(axes)).max() > precision * np.abs(x).max():
+def _checked_electrons(n_electrons: Any, n: int) -> int | tuple[int, int]:
+    if np.shape(n_electrons) == (2,):
+        up, down = (whole_number(count, "n_electrons", minimum=0) for count in n_electrons)
+        n_electrons, fits = (up, down), 0 < max(up, down) <= n
+    else:
+        n_electrons = whole_number(n_electrons, "n_electrons", minimum=0)
+        if n_electrons % 2:
             raise ValueError(
-                f"{name} differs from {name}.transpose{axes}. It must have the symmetries "
-                "of real orbitals, with v in chemists' notation, (ij|kl)."
+                f"A single n_electrons must be even, got {n_electrons}. For an open shell, "
+                f"give a pair (up, down), such as ({n_electrons // 2 + 1}, "
+                f"{n_electrons // 2})."
             )
-    return freeze(x.astype(np.float64, copy=False))
+        fits = 0 < n_electrons <= 2 * n
+    if not fits:
+        raise ValueError(
+            f"{n_electrons} electrons in {n} orbitals are not supported. There must be at "
+            f"least one, and at most {n} of each spin."
+        )
+    return n_electrons

@@ -1,54 +1,79 @@
-"""The static self-energy, and the mean field from which the solvers start."""
+"""Finite-temperature Hartree-Fock, from which the solvers start."""
+
+from dataclasses import replace
+from functools import partial
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
+from jax.scipy.special import entr
 
-from irjax._arrays import Scalar, einsum, matmul
-from irjax.molecule.chemical_potential import chemical_potential
-from irjax.molecule.hamiltonian import Hamiltonian
-from irjax.solve.iteration import Log, Settings, iterate
+from irjax._arrays import Scalar, matmul
+from irjax.molecule.chemical_potential import of_levels
+from irjax.molecule.model import Model
+from irjax.solve.descent import descend
 
-# The stages of the cooling: β times the largest two-electron integral.
-_COOLING = (3.0, 10.0, 30.0, 100.0, float("inf"))
-_ITERATIONS_PER_STAGE = 60
-
-
-def hartree(v: jax.Array, rho: jax.Array) -> jax.Array:
-    """2 V_ijkl ρ_kl, where ρ is the density matrix of one spin."""
-    return 2 * einsum("ijkl,kl->ij", v, rho)
+# β times the largest two-electron integral. The last stages are at the β that is wanted.
+_COOLING = (3.0, 10.0, 30.0, 100.0, 300.0, 1e3, 1e4, np.inf, np.inf, np.inf)
+_FIELD = 1e-5  # relative to that integral
+_ITERATIONS_PER_STAGE = 100
 
 
-def exchange(v: jax.Array, rho: jax.Array) -> jax.Array:
-    """-V_ilkj ρ_kl."""
-    return -einsum("ilkj,kl->ij", v, rho)
+@jax.jit
+def starting_fock_matrix(model: Model, beta: Scalar) -> jax.Array:
+    """The minimum of the free energy near the model's guess, or else one found by cooling.
 
-
-def fock_matrix(system: Hamiltonian, rho: jax.Array) -> jax.Array:
-    return system.h + hartree(system.v, rho) + exchange(system.v, rho)
-
-
-def starting_fock_matrix(system: Hamiltonian, beta: Scalar) -> jax.Array:
-    """Hartree-Fock at β, cooled from a uniform density.
-
-    Cooling needs no guess of which orbitals are occupied, and avoids the excited
-    solutions that filling the levels of h can fall into.
+    Cooling from a uniform density needs no knowledge of which orbitals are occupied, and
+    avoids the excited solutions that filling the levels of h can fall into. It keeps the
+    spatial symmetry, unless that leaves a degenerate shell partly filled, as in OH. Then a
+    weak field leads away from the saddle point where all orbitals of the shell are alike.
     """
-    occupied, dtype = system.n_electrons // 2, system.h.dtype
-    uniform = jnp.eye(system.n_orbitals, dtype=dtype) * occupied / system.n_orbitals
-    fock = fock_matrix(system, uniform)
-    repulsion = jnp.abs(system.v).max()
-    tol = 4 * jnp.finfo(dtype).eps ** 0.5 * repulsion
-    settings = Settings(tol, 0.7, 8, _ITERATIONS_PER_STAGE, callback=None)
+    n, dtype = model.h.shape[-1], model.h.dtype
+    repulsion, eps = model.v.strength(), jnp.finfo(dtype).eps
+    scale = repulsion + jnp.abs(model.h).max()
+    noise = np.random.default_rng(0).normal(size=(n, n)) / np.sqrt(n)
+    field = max(_FIELD, 10 * eps**0.5) * repulsion * (noise + noise.T).astype(dtype)
 
-    def cool(fock: jax.Array, stage_beta: jax.Array) -> tuple[jax.Array, None]:
-        def update(fock: jax.Array) -> tuple[jax.Array, dict[str, None]]:
-            levels, orbitals = jnp.linalg.eigh(fock)
-            mu = chemical_potential(fock, stage_beta, occupied)
-            occupations = jax.nn.sigmoid(stage_beta * (mu - levels))
-            return fock_matrix(system, matmul(orbitals * occupations, orbitals.T)), {}
+    rho = model.filled.mean(axis=1)[:, None, None] * jnp.eye(n, dtype=dtype)
+    betas = jnp.minimum(beta, jnp.array(_COOLING) / repulsion).astype(dtype)
+    strengths = jnp.zeros_like(betas).at[-2].set(1)
+    if model.guess is not None:
+        usable = _is_usable(model, model.guess)
+        rho = jnp.where(usable, model.guess, rho)
+        betas, strengths = jnp.where(usable, betas[-1], betas), strengths * ~usable
 
-        return iterate(update, fock, {}, Log.start(settings, dtype), settings)[0], None
+    def stage(fock: jax.Array, conditions: tuple[jax.Array, ...]) -> tuple[jax.Array, None]:
+        beta, strength = conditions
+        f = _occupations(model, beta, lax.map(jnp.linalg.eigvalsh, fock))[1]
+        strength *= jnp.max(f * (1 - f)) > 0.01
+        update = partial(_update, replace(model, h=model.h + strength * field), beta)
+        tol = eps ** (2 / 3) * scale + strength * jnp.abs(field).max() / 100
+        return descend(update, fock, tol, 4 * n * eps * scale, _ITERATIONS_PER_STAGE), None
 
-    stages = jnp.minimum(beta, jnp.array(_COOLING) / repulsion)
-    return lax.scan(cool, fock, stages.astype(dtype))[0]
+    return lax.scan(stage, model.fock_matrix(rho), (betas, strengths))[0]
+
+
+def _update(model: Model, beta: jax.Array, fock: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The next F, and the free energy of the ρ of this one, per spin if restricted."""
+    levels, orbitals = lax.map(jnp.linalg.eigh, fock)
+    mu, f = _occupations(model, beta, levels)
+    rho = matmul(orbitals * f[:, None], orbitals.mT)
+    fock = model.fock_matrix(rho)
+    energy, entropy = jnp.sum((model.h + fock) * rho) / 2, jnp.sum(entr(f) + entr(1 - f))
+    return fock, energy - entropy / beta - jnp.sum(mu[:, None] * (f - model.filled))
+
+
+def _occupations(model: Model, beta: jax.Array, levels: jax.Array) -> tuple[jax.Array, ...]:
+    mu = model.mu
+    if mu is None:
+        mu = of_levels(levels, beta, model.filled)
+    return mu, jax.nn.sigmoid(beta * (mu[:, None] - levels))
+
+
+def _is_usable(model: Model, guess: jax.Array) -> jax.Array:
+    """Whether it holds as many electrons as are wanted, or as lie below a fixed μ."""
+    wanted = model.filled
+    if model.mu is not None:
+        wanted = lax.map(jnp.linalg.eigvalsh, model.fock_matrix(guess)) < model.mu[:, None]
+    return jnp.all(jnp.abs(jnp.trace(guess, axis1=1, axis2=2) - wanted.sum(axis=1)) < 0.25)

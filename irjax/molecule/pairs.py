@@ -1,39 +1,43 @@
-"""Unordered pairs of orbitals.
-
-V_ijkl is symmetric in (i, j) and in (k, l), so the screening can be solved over
-n(n + 1)/2 pairs instead of n², with an eighth of the work.
-"""
+"""Two symmetries that halve the work: (i, j) with (j, i), and τ with β - τ."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 
-class Pairs:
-    def __init__(self, orbitals: int) -> None:
-        self._i, self._j = np.tril_indices(orbitals)
-        self._index = np.empty((orbitals, orbitals), dtype=np.int32)
-        self._index[self._i, self._j] = self._index[self._j, self._i] = range(len(self._i))
+def sum_over_orderings(x: jax.Array) -> jax.Array:
+    """From x[spin, i, j, m] to [(spin, i ≥ j), m], adding x_ji to x_ij off the diagonal."""
+    i, j = np.tril_indices(x.shape[1])
+    once = np.where(i == j, 0.5, 1.0).astype(x.dtype)[:, None]
+    return ((x[:, i, j] + x[:, j, i]) * once).reshape(-1, x.shape[-1])
 
-    def pack(self, x: jax.Array) -> jax.Array:
-        """x[(ij), (kl)] from an x_ijkl that is symmetric within each pair."""
-        return x[self._i, self._j][:, self._i, self._j]
 
-    def unpack(self, x: jax.Array) -> jax.Array:
-        """The inverse of `pack`."""
-        return x[:, self._index][self._index]
+def pack(x: jax.Array) -> jax.Array:
+    """From a symmetric x[spin, i, j, m] to [(spin, i ≥ j), m]."""
+    i, j = np.tril_indices(x.shape[1])
+    return x[:, i, j].reshape(-1, x.shape[-1])
 
-    def product(self, a: jax.Array, b: jax.Array) -> jax.Array:
-        """a_il b_jk as [(ij), (kl)], summed over the orderings within each pair.
 
-        That is all of it that a packed V on either side can see. a and b are symmetric.
-        """
-        i, j = self._i, self._j
-        (a_i, a_j), (b_i, b_j) = (a[i], a[j]), (b[i], b[j])
-        total = (
-            a_i[:, j] * b_j[:, i]
-            + a_i[:, i] * b_j[:, j]
-            + a_j[:, j] * b_i[:, i]
-            + a_j[:, i] * b_i[:, j]
-        )
-        once = np.where(i == j, 0.5, 1.0).astype(a.dtype)
-        return total * once[:, None] * once
+def unpack(x: jax.Array, orbitals: int) -> jax.Array:
+    """The inverse of `pack`."""
+    index = pair_index(orbitals)
+    return x.reshape(-1, index.max() + 1, x.shape[-1])[:, index]
+
+
+def pair_index(orbitals: int) -> np.ndarray:
+    """Where (i, j) lies among the packed pairs."""
+    i, j = np.tril_indices(orbitals)
+    index = np.empty((orbitals, orbitals), dtype=np.int32)
+    index[i, j] = index[j, i] = np.arange(len(i))
+    return index
+
+
+def pair_times(x: jax.Array) -> jax.Array:
+    """From x[τ, ...] to [τ ≤ β/2, (τ, β - τ), ...]."""
+    half = (len(x) + 1) // 2
+    return jnp.stack([x[:half], x[::-1][:half]], axis=1)
+
+
+def unpair_times(x: jax.Array, times: int) -> jax.Array:
+    """The inverse of `pair_times`."""
+    return jnp.concatenate([x[:, 0], x[: times // 2, 1][::-1]])

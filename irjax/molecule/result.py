@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 import jax
 
+from irjax.basis.finite_temp import FiniteTempBasis
+from irjax.basis.sve import SVEResult
 from irjax.fitting.diagnosis import Diagnosis
 from irjax.solve.convergence import Convergence
 
@@ -11,13 +13,13 @@ from irjax.solve.convergence import Convergence
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class EnergyParts:
-    """The terms of the Galitskii-Migdal energy. D is the spin-summed density matrix."""
+    """The terms of the Galitskii-Migdal energy, summed over spin."""
 
     constant: jax.Array
-    one_body: jax.Array  # Tr[h D]
-    hartree: jax.Array  # ½ Tr[Σ_H D]
-    exchange: jax.Array  # ½ Tr[Σ_x D]
-    dynamic: jax.Array  # T Σ_n Tr[Σ̃ G]
+    one_body: jax.Array  # Tr[h ρ]
+    hartree: jax.Array  # ½ Tr[Σ_H ρ]
+    exchange: jax.Array  # ½ Tr[Σ_x ρ]
+    dynamic: jax.Array  # ½ T Σ_n Tr[Σ̃ G]
 
     def _total(self) -> jax.Array:
         return self.constant + self.one_body + self.hartree + self.exchange + self.dynamic
@@ -28,17 +30,22 @@ class EnergyParts:
 class Result(Convergence):
     """A self-consistent solution, with `converged`, `iterations` and `residuals`.
 
+    Matrices are in the orbitals of the Hamiltonian. An unrestricted result has a spin
+    axis before the orbitals, also in `mu` and `n_electrons`.
+
     Attributes:
         energy: The total energy, the sum of `energy_parts`.
-        density_matrix: Summed over spin, so that its trace is the electron count.
+        density_matrix: Of each spin, or if restricted their sum.
         mu: The chemical potential.
         fock: h plus the Hartree and exchange terms.
         frequencies: The positive sampling frequencies ν.
         g_iw: Ĝ of one spin on them, as [frequency, i, j].
         sigma_iw: The dynamic self-energy Σ̃, likewise.
-        g_l: The IR coefficients of G as [l, i, j], to evaluate it anywhere.
-        sigma_l: The IR coefficients of Σ̃.
+        g_l: The coefficients of G in `basis`, as [l, i, j], to evaluate it anywhere.
+        sigma_l: The coefficients of Σ̃.
         diagnosis: Whether both fit in the basis: the worse of their two diagnoses.
+        n_electrons: The trace of the density matrix times the overlap.
+        beta: The inverse temperature.
     """
 
     energy: jax.Array
@@ -52,6 +59,16 @@ class Result(Convergence):
     g_l: jax.Array
     sigma_l: jax.Array
     diagnosis: Diagnosis
+    n_electrons: jax.Array
+    beta: jax.Array
+
+    @property
+    def basis(self) -> FiniteTempBasis:
+        """The fermionic basis of the calculation."""
+        structure = self.diagnosis._basis_structure
+        outline: FiniteTempBasis = structure.unflatten([None] * structure.num_leaves)
+        tables = SVEResult._complete(outline._expansion)
+        return outline._replace(sve_result=tables).rescale(self.beta)
 
     def __repr__(self) -> str:
         return (

@@ -1,163 +1,171 @@
-"""The loop Σ → G → Σ at a fixed electron count, for any dynamic self-energy."""
+"""Running the loop: step by step from Python, or compiled under a JAX transformation."""
 
+import os
 import warnings
-from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
 
-from irjax._arrays import is_traced, real_dtype, rounding_of
-from irjax.fitting.causes import ADVICE
-from irjax.fitting.diagnosis import Diagnosis, diagnose
-from irjax.molecule.dyson import SelfEnergy, dyson, energy_parts
-from irjax.molecule.electron_count import Count, CountCondition, count_electrons
+from irjax._arrays import as_working, is_single_precision, is_traced
+from irjax.molecule import limits, loop
+from irjax.molecule.approximation import Approximation
+from irjax.molecule.checkpoint import Checkpoint
 from irjax.molecule.hamiltonian import Hamiltonian
-from irjax.molecule.hartree_fock import fock_matrix, starting_fock_matrix
-from irjax.molecule.limits import require_memory
+from irjax.molecule.loop import Problem, State
+from irjax.molecule.model import Model, orthonormal_model
+from irjax.molecule.outcome import explain, outcome_of, result_of
 from irjax.molecule.result import Result
 from irjax.sampling.basis_set import FiniteTempBasisSet
 from irjax.sampling.half_axis import HalfAxis, half_axis
-from irjax.solve.convergence import Convergence, explain_failure
 from irjax.solve.implicit import implicit_solution
-from irjax.solve.iteration import Callback, Log, Settings, iterate
-from irjax.solve.root import Probe, find_root
+from irjax.solve.iteration import Callback, Settings, report
 
-# A tail of the IR coefficients that is too small to matter, even for a finer basis.
-_NEGLIGIBLE_TAIL = 1e-7
-
-_Unknowns = tuple[SelfEnergy, jax.Array]  # and the shift of μ
-
-
-class Approximation(NamedTuple):
-    # Takes v and the mesh, does the work that depends on them alone, and returns the
-    # map from G(τ) to Σ̃(τ).
-    self_energy: Callable[[jax.Array, HalfAxis], Callable[[jax.Array], jax.Array]]
-    # About how many numbers one evaluation holds, given the orbitals and the times.
-    workspace: Callable[[int, int], int]
+# Sketches repay their compilation from this many orbitals on. A run of few iterations is
+# wanted for those iterations themselves, so it has none.
+_SKETCH_ORBITALS, _SKETCH_ITERATIONS, _SKETCH_EPS = 16, 20, 1e-7
 
 
 def solve(
     approximation: Approximation,
     system: Hamiltonian,
     bases: FiniteTempBasisSet,
+    mu: Any,
     tol: float | None,
     max_iterations: int,
     mixing: float,
     mixing_depth: int,
     callback: Callback | None,
+    checkpoint: str | os.PathLike[str] | None,
 ) -> Result:
-    if not isinstance(system, Hamiltonian):
-        raise TypeError(
-            f"system must be a Hamiltonian, got {type(system).__name__}. Make one with "
-            "molecule.read_fcidump(path)."
-        )
-    mesh = half_axis(bases)
-    require_memory(approximation.workspace(system.n_orbitals, bases.basis_f.size), system)
+    _require_types(system, bases)
     if tol is None:
-        tol = 1e-9 if real_dtype() == jnp.float64 else 1e-4
+        tol = 1e-4 if is_single_precision() else 1e-9
     settings = Settings.checked(tol, mixing, mixing_depth, max_iterations, callback)
-    result: Result = _solve(approximation, system, mesh, settings)
+    mu = None if mu is None else _checked_mu(mu, system)
+    job = (
+        approximation,
+        system.v.shape,
+        len(system._counts),
+        bases.basis_f.size,
+        mixing_depth,
+    )
+    limits.require_room_to_solve(*job)
+
+    model, mesh = _model(system, mu), half_axis(bases.basis_f)
+    sketch_mesh = _sketch_mesh(system, bases, settings)
+    problem = Problem(
+        approximation, model, mesh, sketch_mesh, replace(settings, callback=None)
+    )
+    result: Result
+    if not is_traced(problem):
+        file = None if checkpoint is None else Checkpoint(checkpoint, system, problem)
+        result = _finish(problem, _run_from_python(problem, callback, file))
+    elif checkpoint is None:
+        check = partial(limits.require_room_to_solve, *job, gradient=True)
+        result = _run_compiled(problem, callback)
+        energy = limits.checked_if_differentiated(check, result.energy)
+        result = replace(result, energy=energy)
+    else:
+        raise TypeError(
+            "A checkpoint cannot be kept under jit, grad or vmap. Leave it out here."
+        )
     if not is_traced(result) and not (result.converged and result.diagnosis):
-        warnings.warn(_explain(result, system, tol), RuntimeWarning, stacklevel=3)
+        warnings.warn(explain(result, system, tol, mu is None), RuntimeWarning, stacklevel=3)
     return result
 
 
-@partial(jax.jit, static_argnums=0)
-def _solve(
-    approximation: Approximation,
-    system: Hamiltonian,
-    mesh: HalfAxis,
-    settings: Settings,
-) -> Result:
+def _run_from_python(
+    problem: Problem, callback: Callback | None, checkpoint: Checkpoint | None
+) -> State:
+    """Between its steps, this can be interrupted and saved."""
+    saved = checkpoint.read() if checkpoint else None
+    state: State = loop.begin(
+        problem, *(saved or (loop.hartree_fock_start(problem), np.inf))
+    )
+    while state.running:
+        state = loop.advance(problem, state, bool(state.sketching))
+        if checkpoint:
+            checkpoint.write(loop.last_evaluated(problem, state), state.iteration.residual)
+        if callback:
+            steps, residual = state.iteration.steps, state.iteration.residual
+            report(callback, steps, residual=residual, energy=state.energy)
+    return state
+
+
+@jax.jit
+def _finish(problem: Problem, state: State) -> Result:
+    x = loop.last_evaluated(problem, state)
+    g = problem.green(x)
+    return result_of(problem, x, g, outcome_of(problem, x, g, state))
+
+
+@partial(jax.jit, static_argnums=1)
+def _run_compiled(problem: Problem, callback: Callback | None) -> Result:
+    frozen = lax.stop_gradient(problem)
+
+    def advance(state: State, sketch: bool) -> State:
+        state = loop.advance(frozen, state, sketch)
+        if callback:
+            steps, residual = state.iteration.steps, state.iteration.residual
+            show = partial(report, callback)
+            jax.debug.callback(show, steps, residual=residual, energy=state.energy)
+        return state
+
+    state = loop.begin(frozen, loop.hartree_fock_start(frozen), np.inf)
+    if problem.sketch_mesh is not None:
+        sketch = partial(advance, sketch=True)
+        state = lax.while_loop(lambda state: state.running & state.sketching, sketch, state)
+    state = lax.while_loop(
+        lambda state: state.running, partial(advance, sketch=False), state
+    )
+
+    x = loop.last_evaluated(frozen, state)
+    outcome = outcome_of(frozen, x, frozen.green(x), state)
+    x, _ = implicit_solution(problem.equations, x, lambda x: (x, outcome), frozen.settings)
+    return result_of(problem, x, problem.green(x), outcome)
+
+
+@jax.jit
+def _model(system: Hamiltonian, mu: jax.Array | None) -> Model:
     # The barrier keeps XLA from working on captured integrals while it compiles.
-    system = jax.lax.optimization_barrier(system)._symmetrised()
-    basis, dtype = mesh.wn.basis, system.h.dtype
-    self_energy = approximation.self_energy(system.v, mesh)
-    condition = CountCondition(basis.beta, settings.tol, basis.accuracy or 0.0)
-
-    def step(sigma: SelfEnergy, shift: jax.Array) -> tuple[SelfEnergy, dict[str, Any]]:
-        g = dyson(system, mesh, sigma, shift)
-        dynamic = mesh.fermion_to_wn(self_energy(g.tau))
-        measured = {
-            "energy": energy_parts(system, mesh, sigma, g)._total(),
-            "_count": count_electrons(system, mesh, g),
-        }
-        return SelfEnergy(fock_matrix(system, g.rho), dynamic), measured
-
-    def equations(unknowns: _Unknowns) -> _Unknowns:
-        """What the solution obeys, and so what its derivative is taken from."""
-        sigma, shift = unknowns
-        sigma, measured = step(sigma, shift)
-        return sigma, condition.next_shift(shift, measured["_count"])
-
-    def search(unknowns: _Unknowns) -> tuple[_Unknowns, Convergence]:
-        sigma, zero = unknowns
-        blank = {"energy": zero, "_count": Count(zero, zero)}
-
-        def converge(shift: jax.Array, carry: Any) -> Probe:
-            sigma, log, _ = carry
-            update = partial(step, shift=shift)
-            sigma, measured, log = iterate(update, sigma, blank, log, settings)
-            count, settled = measured["_count"], log.residual <= settings.tol
-            converged = settled & condition.is_met(count)
-            done = converged | ~(settled & log.has_room & condition.responds(count))
-            return Probe(count.excess, condition.slope(count), done, (sigma, log, converged))
-
-        sigma = sigma._replace(fock=starting_fock_matrix(system, basis.beta))
-        carry = sigma, Log.start(settings, dtype), False
-        shift, (sigma, log, converged) = find_root(converge, zero, carry, 1 / basis.beta)
-        g_l = mesh.wn.fit(dyson(system, mesh, sigma, shift).iw)
-        converged &= _diagnose(mesh, g_l, mesh.wn.fit(sigma.dynamic))._has_decayed
-        return (sigma, shift), Convergence(converged, *log)
-
-    fock = jnp.zeros_like(system.h)
-    dynamic = jnp.zeros((len(mesh.wn.wn), *fock.shape), jnp.result_type(dtype, 1j))
-    start = SelfEnergy(fock, dynamic), jnp.zeros((), dtype)
-    (sigma, shift), outcome = implicit_solution(equations, start, search, settings)
-
-    g = dyson(system, mesh, sigma, shift)
-    parts = energy_parts(system, mesh, sigma, g)
-    g_l, sigma_l = mesh.wn.fit(g.iw), mesh.wn.fit(sigma.dynamic)
-    return Result(
-        outcome.converged,
-        outcome.iterations,
-        outcome.residuals,
-        energy=parts._total(),
-        energy_parts=parts,
-        density_matrix=2 * g.rho,
-        mu=g.mu,
-        fock=sigma.fock,
-        frequencies=mesh.wn.frequencies,
-        g_iw=g.iw,
-        sigma_iw=sigma.dynamic,
-        g_l=g_l,
-        sigma_l=sigma_l,
-        diagnosis=_diagnose(mesh, g_l, sigma_l),
-    )
+    return orthonormal_model(lax.optimization_barrier(system), mu)
 
 
-def _diagnose(mesh: HalfAxis, g_l: jax.Array, sigma_l: jax.Array) -> Diagnosis:
-    tol = max(_NEGLIGIBLE_TAIL, 100 * rounding_of(g_l))
-    g, sigma = (diagnose(mesh.wn.basis, x, tol=tol) for x in (g_l, sigma_l))
-    return g._worse_of(sigma)
+def _sketch_mesh(
+    system: Hamiltonian, bases: FiniteTempBasisSet, settings: Settings
+) -> HalfAxis | None:
+    small = system.n_orbitals < _SKETCH_ORBITALS
+    if small or settings.max_iterations < _SKETCH_ITERATIONS or is_single_precision():
+        return None
+    basis = bases.basis_f
+    return half_axis(basis[: min(basis.size, basis._expansion.size(_SKETCH_EPS))])
 
 
-def _explain(result: Result, system: Hamiltonian, tol: Any) -> str:
-    diagnosis = result.diagnosis
-    if result.converged:
-        return str(diagnosis)
-    # Iterating amplifies what lies outside the window, until it can look like noise.
-    misfit = diagnosis._described("wmax") if diagnosis.tail > diagnosis.limit else ""
-    if not result.residual <= tol:
-        return f"{explain_failure(result)} {misfit}".rstrip()
-    excess = jnp.trace(result.density_matrix) - system.n_electrons
-    problem = f"Not converged: the electron count is off by {excess:.1e}"
-    if result.iterations == len(result.residuals):
-        cut_short = "and the search for mu was cut short. Raise max_iterations."
-        return f"{problem}, {cut_short} {misfit}".rstrip()
-    return (
-        f"{problem}. {misfit or ADVICE['wmax']} If that changes nothing, the loop has found "
-        "an unphysical solution: lower mixing."
-    )
+def _require_types(system: Any, bases: Any) -> None:
+    if not isinstance(system, Hamiltonian):
+        raise TypeError(
+            f"system must be a Hamiltonian, got {type(system).__name__}. Make one with "
+            "molecule.read_fcidump(path) or molecule.from_pyscf(mean_field)."
+        )
+    if not isinstance(bases, FiniteTempBasisSet):
+        raise TypeError(
+            f"bases must be a FiniteTempBasisSet, got {type(bases).__name__}. "
+            "Make one with system.choose_bases(beta)."
+        )
+
+
+def _checked_mu(mu: Any, system: Hamiltonian) -> jax.Array:
+    if not is_traced(mu) and not np.isfinite(np.asarray(mu)).all():
+        raise ValueError(f"mu must be finite, got {mu}.")
+    checked = as_working(mu, "mu")
+    if jnp.iscomplexobj(checked) or checked.shape not in ((), np.shape(system.n_electrons)):
+        raise ValueError(
+            "mu must be one real number or, for an unrestricted system, a pair (up, down). "
+            "Use jax.vmap for several values."
+        )
+    return checked

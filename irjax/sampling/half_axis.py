@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import jax
 
+from irjax.basis.finite_temp import FiniteTempBasis
 from irjax.linalg.contraction import Contraction
 from irjax.offline.times import Times
 from irjax.sampling.base import POINTS
-from irjax.sampling.basis_set import FiniteTempBasisSet
 from irjax.sampling.matsubara import MatsubaraSampling
 from irjax.sampling.tau import TauSampling
 from irjax.sampling.transform import Transform
@@ -18,6 +18,7 @@ class HalfAxis(NamedTuple):
 
     tau: TauSampling  # fermionic
     wn: MatsubaraSampling  # fermionic
+    wn_b: MatsubaraSampling
     fermion_to_tau: Transform
     fermion_to_wn: Transform
     boson_to_tau: Transform
@@ -29,18 +30,14 @@ class HalfAxis(NamedTuple):
         return self.to_half_beta(values, 0, self.wn.basis.beta, POINTS)[0]
 
 
-def half_axis(bases: FiniteTempBasisSet) -> HalfAxis:
-    if not isinstance(bases, FiniteTempBasisSet):
-        raise TypeError(
-            f"bases must be a FiniteTempBasisSet, got {type(bases).__name__}. "
-            "Make one with system.choose_bases(beta)."
-        )
-    tau = TauSampling(bases.basis_f)
-    wn_f = MatsubaraSampling(bases.basis_f, positive_only=True)
-    wn_b = MatsubaraSampling(bases.basis_b, positive_only=True)
+def half_axis(fermionic: FiniteTempBasis) -> HalfAxis:
+    tau = TauSampling(fermionic)
+    wn_f = MatsubaraSampling(fermionic, positive_only=True)
+    wn_b = MatsubaraSampling(fermionic._replace(statistics="B"), positive_only=True)
     return HalfAxis(
         tau,
         wn_f,
+        wn_b,
         Transform(wn_f, tau),
         Transform(tau, wn_f),
         Transform(wn_b, tau),

@@ -45,13 +45,23 @@ class Anderson(NamedTuple):
     steps: jax.Array
     best_size: jax.Array
     steps_since_best: jax.Array
+    has_last: jax.Array  # whether last_x and last_residual are of the present map
 
     @staticmethod
     def start(x: jax.Array, length: int) -> "Anderson":
         changes = jnp.zeros((length, x.size), x.dtype)
         history = _History(changes, changes, jnp.zeros((length, length), x.dtype))
         count, worst = jnp.zeros((), int), jnp.array(jnp.inf, x.dtype)
-        return Anderson(history, x, jnp.zeros_like(x), count, worst, count)
+        return Anderson(history, x, jnp.zeros_like(x), count, worst, count, count > 0)
+
+    def with_changed_map(self, changed: jax.Array) -> "Anderson":
+        """After a small change of f, its slopes still hold, but not its last value."""
+        return self._replace(has_last=self.has_last & ~changed)
+
+    def with_new_goal(self, changed: jax.Array) -> "Anderson":
+        """The same, if the change has also moved the fixed point."""
+        best_size = jnp.where(changed, jnp.inf, self.best_size)
+        return self.with_changed_map(changed)._replace(best_size=best_size)
 
     def mix(
         self, x: jax.Array, residual: jax.Array, mixing: Scalar
@@ -60,7 +70,7 @@ class Anderson(NamedTuple):
         if not len(self.history.gram):
             return x + mixing * residual, self
         dx = x - self.last_x
-        grown = norm(residual) > _OVERSHOOT * norm(self.last_residual)
+        grown = self.has_last & (norm(residual) > _OVERSHOOT * norm(self.last_residual))
         # A jump of f would otherwise be approached for ever.
         retreat = grown & (norm(dx) > 1e-3 * mixing * norm(self.last_residual))
         return lax.cond(
@@ -75,7 +85,7 @@ class Anderson(NamedTuple):
         dx, dr = x - self.last_x, residual - self.last_residual
         # A change that is only rounding would send x anywhere.
         rounding = 4 * jnp.finfo(x.dtype).eps * norm(x + residual)
-        scale = jnp.where((self.steps > 0) & (norm(dr) > rounding), 1 / norm(dr), 0)
+        scale = jnp.where(self.has_last & (norm(dr) > rounding), 1 / norm(dr), 0)
         slot = self.steps % len(self.history.gram)
         history = self.history.record(slot, scale * dx, scale * dr)
         move = history.best_move(residual, mixing)
@@ -91,4 +101,5 @@ class Anderson(NamedTuple):
         move = jnp.where(waited > _PATIENCE, onward, move)
 
         best_size = jnp.where(improved, norm(residual), self.best_size)
-        return x + move, Anderson(history, x, residual, self.steps + 1, best_size, waited)
+        steps, has_last = self.steps + self.has_last, jnp.array(True)
+        return x + move, Anderson(history, x, residual, steps, best_size, waited, has_last)

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax
@@ -11,7 +12,7 @@ import jax.numpy as jnp
 from irjax._arrays import is_traced
 from irjax.solve.convergence import Convergence, explain_failure
 from irjax.solve.implicit import implicit_solution
-from irjax.solve.iteration import Callback, Log, Settings, iterate
+from irjax.solve.iteration import Callback, Settings, iterate
 
 
 @jax.tree_util.register_dataclass
@@ -63,11 +64,7 @@ def fixed_point(
     def step(x: Any) -> Any:
         return jax.tree.map(lambda old, new: jnp.asarray(new, old.dtype), x, f(x))
 
-    def solve(x: Any) -> tuple[Any, Convergence]:
-        log = Log.start(settings, dtype)
-        x, _, log = iterate(lambda x: (step(x), {}), x, {}, log, settings)
-        return x, Convergence(log.residual <= settings.tol, *log)
-
+    solve = partial(iterate, step, settings=settings)
     value, report = implicit_solution(step, x0, solve, settings)
     if not is_traced(report) and not report.converged:
         warnings.warn(explain_failure(report), RuntimeWarning, stacklevel=2)

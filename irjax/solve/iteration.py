@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from types import SimpleNamespace
 from typing import Any, NamedTuple
 
@@ -12,6 +13,7 @@ from jax import lax
 from irjax._arrays import Scalar
 from irjax._checks import positive_scalar, whole_number
 from irjax.solve.anderson import Anderson
+from irjax.solve.convergence import Convergence
 from irjax.solve.real_vector import to_real_vector
 
 Callback = Callable[[SimpleNamespace], object]
@@ -47,63 +49,63 @@ class Settings:
         )
 
 
-class Log(NamedTuple):
-    """The length of `residuals` is the budget, which several runs may share."""
+class Iteration(NamedTuple):
+    """The state of the loop, on real vectors."""
 
-    iterations: jax.Array
-    residuals: jax.Array
+    x: jax.Array  # the last point at which f was evaluated
+    proposal: jax.Array  # the next one
+    residual: jax.Array  # max|f(x) - x|; NaN if f(x) is not finite
+    steps: jax.Array
+    residuals: jax.Array  # its length is the budget
+    anderson: Anderson
 
     @staticmethod
-    def start(settings: Settings, dtype: Any) -> "Log":
-        return Log(jnp.zeros((), int), jnp.full(settings.max_iterations, jnp.nan, dtype))
+    def start(x: jax.Array, settings: Settings) -> "Iteration":
+        residuals = jnp.full(settings.max_iterations, jnp.nan, x.dtype)
+        worst, anderson = (
+            jnp.array(jnp.inf, x.dtype),
+            Anderson.start(x, settings.mixing_depth),
+        )
+        return Iteration(x, x, worst, jnp.zeros((), int), residuals, anderson)
+
+    def after(self, image: jax.Array, settings: Settings) -> "Iteration":
+        """The next state, given f(proposal)."""
+        x, difference = self.proposal, image - self.proposal
+        finite = jnp.isfinite(difference).all()
+        residual = jnp.where(finite, jnp.abs(difference).max(), jnp.nan)
+        residuals = self.residuals.at[self.steps].set(residual)
+        proposal, anderson = self.anderson.mix(x, difference, settings.mixing)
+        return Iteration(x, proposal, residual, self.steps + 1, residuals, anderson)
 
     @property
-    def residual(self) -> jax.Array:
-        return self.residuals[self.iterations - 1]
-
-    @property
-    def has_room(self) -> jax.Array:
-        return self.iterations < len(self.residuals)
+    def can_go_on(self) -> jax.Array:
+        return (self.steps < len(self.residuals)) & ~jnp.isnan(self.residual)
 
 
-def iterate(
-    f: Callable[[Any], tuple[Any, Any]],
-    x0: Any,
-    aux0: Any,
-    log: Log,
-    settings: Settings,
-) -> tuple[Any, Any, Log]:
+def report(callback: Callback, iteration: Any, **measured: Any) -> None:
+    """Call the user's function with plain numbers. This runs on the host."""
+    numbers = {name: float(value) for name, value in measured.items()}
+    callback(SimpleNamespace(iteration=int(iteration), **numbers))
+
+
+def iterate(f: Callable[[Any], Any], x0: Any, settings: Settings) -> tuple[Any, Convergence]:
     """Iterate until max|f(x) - x| ≤ tol, the budget is spent, or f(x) is not finite.
 
-    f returns (f(x), aux), where aux is a dict shaped like `aux0`. The callback sees its
-    entries, except those that start with an underscore. The result is the last x at
-    which f was evaluated, its aux, and the log.
+    The result is the last x at which f was evaluated.
     """
     start, rebuild = to_real_vector(x0)
 
-    def report(iteration: Any, shown: dict[str, Any]) -> None:
-        assert settings.callback is not None
-        numbers = {name: float(value) for name, value in shown.items()}
-        settings.callback(SimpleNamespace(iteration=int(iteration), **numbers))
+    def unfinished(state: Iteration) -> jax.Array:
+        return jnp.asarray(state.can_go_on & (state.residual > settings.tol))
 
-    def unfinished(state: Any) -> jax.Array:
-        *_, log, residual = state
-        return jnp.asarray(log.has_room & (residual > settings.tol))
-
-    def advance(state: Any) -> Any:
-        _, x, _, anderson, log, _ = state
-        image, aux = f(rebuild(x))
-        difference = to_real_vector(image)[0] - x
-        finite = jnp.isfinite(difference).all()
-        residual = jnp.where(finite, jnp.abs(difference).max(), jnp.nan)
-        log = Log(log.iterations + 1, log.residuals.at[log.iterations].set(residual))
+    def advance(state: Iteration) -> Iteration:
+        state = state.after(to_real_vector(f(rebuild(state.proposal)))[0], settings)
         if settings.callback is not None:
-            shown = {name: value for name, value in aux.items() if name[0] != "_"}
-            jax.debug.callback(report, log.iterations, {"residual": residual, **shown})
-        proposal, anderson = anderson.mix(x, difference, settings.mixing)
-        return x, proposal, aux, anderson, log, residual
+            show = partial(report, settings.callback)
+            jax.debug.callback(show, state.steps, residual=state.residual)
+        return state
 
-    anderson = Anderson.start(start, settings.mixing_depth)
-    state = start, start, aux0, anderson, log, jnp.array(jnp.inf, start.dtype)
-    x, _, aux, _, log, _ = lax.while_loop(unfinished, advance, state)
-    return rebuild(x), aux, log
+    end = lax.while_loop(unfinished, advance, Iteration.start(start, settings))
+    return rebuild(end.x), Convergence(
+        end.residual <= settings.tol, end.steps, end.residuals
+    )

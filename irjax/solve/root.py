@@ -14,25 +14,23 @@ class Probe(NamedTuple):
     value: jax.Array
     slope: jax.Array | float  # an estimate, used for the first step only
     done: jax.Array
-    carry: Any  # handed to the next evaluation, such as a warm start
 
 
 def find_root(
-    f: Callable[[jax.Array, Any], Probe],
+    f: Callable[[jax.Array], Probe],
     x0: jax.Array,
-    carry: Any,
     reach: float | jax.Array,
     max_evaluations: int = 100,
-) -> tuple[jax.Array, Any]:
-    """The last x tried, and its carry. Callers supply the derivative.
+) -> jax.Array:
+    """The last x tried. Callers supply the derivative.
 
     Secant steps are held to `reach`, which doubles until the root is bracketed.
     After that, a step that would leave the bracket bisects it.
     """
 
     def advance(state: Any) -> Any:
-        count, _, last_x, last_value, x, below, above, carry = state
-        value, slope, done, carry = f(x, carry)
+        count, _, last_x, last_value, x, below, above = state
+        value, slope, done = f(x)
         below, above = jnp.where(value < 0, x, below), jnp.where(value > 0, x, above)
         slope = jnp.where(count == 0, slope, (value - last_value) / (x - last_x))
         length = jnp.where(slope > 0, jnp.abs(value) / slope, jnp.inf)
@@ -40,13 +38,12 @@ def find_root(
         inside = (below < proposal) & (proposal < above)
         stuck = ~jnp.isfinite(value) | (proposal == x)
         proposal = jnp.where(inside, proposal, (below + above) / 2)
-        return count + 1, done | stuck, x, value, proposal, below, above, carry
+        return count + 1, done | stuck, x, value, proposal, below, above
 
     def unfinished(state: Any) -> jax.Array:
         count, done, *_ = state
         return jnp.asarray(~done & (count < max_evaluations))
 
     zero = jnp.zeros_like(x0)
-    state = 0, False, x0, zero, x0, zero - jnp.inf, zero + jnp.inf, carry
-    _, _, x, *_, carry = lax.while_loop(unfinished, advance, state)
-    return x, carry
+    state = 0, False, x0, zero, x0, zero - jnp.inf, zero + jnp.inf
+    return jnp.asarray(lax.while_loop(unfinished, advance, state)[2])

@@ -8,6 +8,8 @@ from irjax.cli.main import main
 from irjax.cli.molecule import EXAMPLE
 from tests.support.paths import ROOT
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 
 def test_fresh_process_prints_only_json_and_reports_each_iteration():
     command = [sys.executable, "-m", "irjax", "gw", "--json"]

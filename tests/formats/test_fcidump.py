@@ -23,6 +23,32 @@ BODY = """\
  0.71 0 0 0 0
 """
 SAMPLE = HEADER + BODY
+BLOCKS = """\
+&FCI NORB=2,NELEC=3,MS2=1,IUHF=1 /
+0.7 1 1 1 1
+0.0 0 0 0 0
+0.6 1 1 1 1
+0.0 0 0 0 0
+0.5 2 1 1 1
+0.4 1 1 2 1
+0.0 0 0 0 0
+-1.1 2 1 0 0
+0.0 0 0 0 0
+-1.2 2 2 0 0
+0.0 0 0 0 0
+3.5 0 0 0 0
+"""
+SPIN_ORBITALS = """\
+&FCI NORB=4,NELEC=3,MS2=1,UHF=.TRUE. /
+0.7 1 1 1 1
+0.6 2 2 2 2
+0.5 3 1 2 2
+0.4 4 2 1 1
+-1.1 3 1 0 0
+-1.2 4 4 0 0
+-0.3 4 0 0 0
+3.5 0 0 0 0
+"""
 
 
 @pytest.fixture(scope="module")
@@ -45,6 +71,27 @@ def test_symmetric_copies_are_filled_in(read):
         [0, 0.18, 0.18, 0.025],
         [0.66, 0.025, 0.025, 0],
     ]
+
+
+@pytest.mark.parametrize("content", [BLOCKS, SPIN_ORBITALS], ids=["Molpro", "Psi4"])
+def test_each_spin_with_its_own_orbitals(read, content):
+    h, v, n_electrons, constant = read(content)
+    assert (n_electrons, constant) == ((2, 1), 3.5)
+    assert h.tolist() == [[[0, -1.1], [-1.1, 0]], [[0, 0], [0, -1.2]]]
+    expected = np.zeros((2, 2, 4, 4))
+    expected[0, 0, 0, 0], expected[1, 1, 0, 0] = 0.7, 0.6
+    expected[0, 1, 1:3, 0] = expected[1, 0, 0, 1:3] = 0.5
+    expected[0, 1, 0, 1:3] = expected[1, 0, 1:3, 0] = 0.4
+    assert np.array_equal(v.reshape(2, 2, 4, 4), expected)
+    for length in range(len(content) - 1):
+        with pytest.raises(FormatError):
+            read(content[:length])
+
+
+def test_open_shell_in_restricted_orbitals(read):
+    assert read(SAMPLE.replace("MS2=0", "MS2=2")).n_electrons == (2, 0)
+    assert read(SAMPLE.replace("NELEC=2,MS2=0", "NELEC=3,MS2=-1")).n_electrons == (1, 2)
+    assert read(SAMPLE.replace("NELEC=2,MS2=0", "NELEC=3")).n_electrons == (2, 1)
 
 
 def table(separator):
@@ -90,10 +137,15 @@ DAMAGED = [
     (SAMPLE.replace("NORB=2", "NORB=3"), "orbital 3 has no integrals"),
     (SAMPLE.replace("ISYM=1", "NORB=3"), "line 3: NORB is given twice"),
     (SAMPLE.replace("NELEC=2", "NELEC=6"), "cannot hold"),
-    (SAMPLE.replace("NELEC=2", "NELEC=3"), "open shell"),
-    (SAMPLE.replace("MS2=0", "MS2=2"), "open shell"),
-    (SAMPLE.replace("ISYM=1", "UHF=.TRUE."), "line 3: UHF=.TRUE."),
-    (SAMPLE.replace("ISYM=1", "IUHF=1"), "restricted"),
+    (SAMPLE.replace("NELEC=2", "NELEC=3"), "both even or both odd"),
+    (SAMPLE.replace("MS2=0", "MS2=4"), "cannot hold"),
+    (SAMPLE.replace("ISYM=1", "UHF=.TRUE."), "line 6: this integral flips a spin"),
+    (SAMPLE.replace("ISYM=1", "UHF=maybe"), "line 3: UHF must be true or false"),
+    (SAMPLE.replace("ISYM=1", "TREL=T"), "relativistic"),
+    (SAMPLE.replace("ISYM=1", "IUHF=1"), "6 rows with zero indices, but there are 1"),
+    (BLOCKS.replace("IUHF=1", "IUHF=0"), "add IUHF=1"),
+    (BLOCKS.replace("0.6 1 1 1 1", "0.6 1 1 0 0"), "line 4: this row is out of place"),
+    (SPIN_ORBITALS.replace("NORB=4", "NORB=5"), "must be even"),
     (SAMPLE.replace("0.18", "NaN"), "line 6: 'NaN' is not a finite"),
     (SAMPLE.replace("0.18", "******"), "line 6: '******' is not a finite"),
     (SAMPLE.replace("0.18", "(0.18,0.1)"), "line 6: expected a real value"),
@@ -125,5 +177,5 @@ def test_size_limit_applies_after_unzipping(read, monkeypatch):
 
 def test_files_from_other_programs():
     assert fcidump.read(outside_file("data/fcidump/H2.molpro.FCIDUMP")).h.shape == (4, 4)
-    with pytest.raises(FormatError, match="spin orbitals"):
-        fcidump.read(outside_file("data/fcidump/Ne.cc-pVDZ.UHF.psi4.FCIDUMP"))
+    neon = fcidump.read(outside_file("data/fcidump/Ne.cc-pVDZ.UHF.psi4.FCIDUMP"))
+    assert (neon.h.shape, neon.n_electrons) == ((2, 14, 14), (5, 5))

@@ -7,7 +7,7 @@ import pytest
 
 from irjax import molecule
 from irjax.molecule.chemical_potential import chemical_potential
-from tests.support.molecules import hydrogen_chain
+from tests.support.molecules import H4, hydrogen_chain, shared_bases
 from tests.support.transformations import (
     assert_close,
     central_difference,
@@ -16,14 +16,18 @@ from tests.support.transformations import (
     quick_jit,
 )
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 
 @pytest.mark.parametrize("solver", [molecule.gf2, molecule.gw])
 def test_under_transformations_in_a_gap_and_at_high_temperature(solver):
-    system = hydrogen_chain([0.0, 1.4, 3.3, 5.0])
+    system = hydrogen_chain(H4)
     bases, field = system.choose_bases(200.0, 1e-12), np.diag([1.0, 0.2, 0.0, -0.7])
+    neighbours = 0.1 * (np.eye(4, k=1) + np.eye(4, k=-1))
 
     def observables(x):
-        changed = dataclasses.replace(system, h=system.h + x[0] * field, v=x[1] * system.v)
+        h, overlap = system.h + x[0] * field, np.eye(4) + x[3] * neighbours
+        changed = dataclasses.replace(system, h=h, v=x[1] * system.v, overlap=overlap)
         result = solver(changed, bases.rescale(jnp.exp(x[2])), tol=1e-12)
         g = result.g_iw[1, 0, 1]
         return jnp.array(
@@ -35,7 +39,7 @@ def test_under_transformations_in_a_gap_and_at_high_temperature(solver):
 
     forward, gradient = jax.jit(observables), jax.jit(jax.grad(loss))
     jacobian, hessian = quick_jit(jax.jacfwd(observables)), quick_jit(jax.hessian(loss))
-    points = jnp.array([[0.02, 1.0, np.log(200.0)], [0.02, 1.0, np.log(6.0)]])
+    points = jnp.array([[0.02, 1.0, np.log(200.0), 0.1], [0.02, 1.0, np.log(6.0), 0.1]])
     assert_close(
         quick_jit(jax.vmap(observables))(points), [forward(x) for x in points], 1e-10
     )
@@ -47,7 +51,28 @@ def test_under_transformations_in_a_gap_and_at_high_temperature(solver):
 
     # Where the thermal carriers fade into the tolerance, μ has no spurious slope in ln β.
     for beta in np.linspace(33, 78, 16):
-        assert abs(jacobian(jnp.array([0.02, 1.0, np.log(beta)]))[1, 2]) < 0.01
+        assert abs(jacobian(jnp.array([0.02, 1.0, np.log(beta), 0.0]))[1, 2]) < 0.01
+
+
+@pytest.mark.parametrize(
+    ("solver", "mu"), [(molecule.gw, None), (molecule.gf2, [-0.05, -0.3])]
+)
+def test_gradient_of_an_open_shell_in_its_factors(solver, mu):
+    system = hydrogen_chain(H4[:3]).factorise()
+    noise = np.random.default_rng(0).normal(size=system.v.shape) / 10
+
+    def loss(x):
+        changed = dataclasses.replace(system, v=system.v + x[0] * (noise + noise.mT))
+        fixed = None if mu is None else jnp.array(mu) + x[2]
+        result = solver(
+            changed, shared_bases(1.0).rescale(jnp.exp(x[1])), mu=fixed, tol=1e-12
+        )
+        return result.energy + result.density_matrix[1, 0, 1] + result.mu[0]
+
+    both = quick_jit(jax.value_and_grad(loss))
+    for beta in (8.0, 500.0):
+        x = jnp.array([0.0, np.log(beta), 0.0])
+        assert_close(both(x)[1], central_difference(lambda x: both(x)[0], x, 1e-3), 1e-7)
 
 
 @pytest.mark.parametrize("beta", [3.0, 2000.0])
@@ -57,9 +82,8 @@ def test_chemical_potential_at_degenerate_levels(beta):
     change = change + change.swapaxes(1, 2)
 
     def mu(x):
-        return chemical_potential(
-            levels + x[0] * change[0] + x[1] * change[1], beta * x[2], 3
-        )
+        h = levels + x[0] * change[0] + x[1] * change[1]
+        return chemical_potential(h[None], beta * x[2], (np.arange(6) < 3)[None] * 1.0)[0]
 
     check_transformations(mu, [0.0, 0.0, 1.0], step=3e-3)
     if beta > 100:
@@ -73,5 +97,9 @@ def test_chemical_potential_at_degenerate_levels(beta):
 def test_lowers_for_accelerators(solver, x64):
     with jax.enable_x64(x64):
         system = hydrogen_chain([0.0, 1.4])
+        if x64:
+            system = dataclasses.replace(
+                system, n_electrons=(1, 1), overlap=np.eye(2)
+            ).factorise()
         bases = system.choose_bases(10.0, 1e-6)
         check_lowering(jax.value_and_grad(lambda s, b: solver(s, b).energy), system, bases)

@@ -9,15 +9,13 @@ from irjax.solve.root import Probe, find_root
 
 @jax.jit
 def root_of_shifted_tanh(centre):
-    def f(x, evaluations):
+    def f(x):
         value = jnp.tanh(x - centre)
-        return Probe(value, 1.0, jnp.abs(value) < 1e-13, evaluations + 1)
+        return Probe(value, 1.0, jnp.abs(value) < 1e-13)
 
-    return find_root(f, jnp.zeros(()), 0, 1.0)
+    return find_root(f, jnp.zeros(()), 1.0, max_evaluations=39)
 
 
 @given(st.floats(-300, 300))
 def test_finds_a_root_beyond_a_flat_stretch(centre):
-    root, evaluations = root_of_shifted_tanh(centre)
-    assert root == pytest.approx(centre, abs=1e-12)
-    assert evaluations < 40
+    assert root_of_shifted_tanh(centre) == pytest.approx(centre, abs=1e-12)

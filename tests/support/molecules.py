@@ -1,9 +1,11 @@
 """Small Hamiltonians made from scratch, and a plain NumPy solver for them."""
 
 import numpy as np
+from scipy.linalg import block_diag
 from scipy.optimize import brentq
 from scipy.special import erf
 
+import irjax
 from irjax import molecule
 
 # STO-6G for hydrogen: Hehre, Stewart and Pople (1969).
@@ -16,6 +18,14 @@ WEIGHTS = [
     0.4164915298,
     0.1303340841,
 ]
+
+
+H4 = [0.0, 1.4, 3.3, 5.0]
+
+
+def shared_bases(beta):
+    """One Λ and one size for all light systems, so that they share compiled solvers."""
+    return irjax.FiniteTempBasisSet(beta, 2**15 / beta, 1e-13)
 
 
 def hydrogen_chain(positions):
@@ -41,16 +51,29 @@ def hydrogen_chain(positions):
     c = c @ (vectors / np.sqrt(values)) @ vectors.T
     v = np.einsum("pqrs,pi,qj,rk,sl->ijkl", v, c, c, c, c, optimize=True)
     repulsion = sum(1 / abs(a - b) for i, a in enumerate(z) for b in z[:i])
-    return molecule.Hamiltonian(c.T @ h @ c, v, n, repulsion)
+    return molecule.Hamiltonian(
+        c.T @ h @ c, v, ((n + 1) // 2, n // 2) if n % 2 else n, repulsion
+    )
 
 
-def plain_solver(method, system, bases, iterations=80):
-    """The equations as printed: all n⁴ indices, all frequencies, linear mixing.
+def rotated(system, up, down):
+    """The same unrestricted system, with orbitals of its own for each spin."""
+    c, h, v = np.array([up, down]), np.asarray(system.h), np.asarray(system.v)
+    v = np.einsum("pqrs,api,aqj,brk,bsl->abijkl", v, c, c, c, c, optimize=True)
+    return molecule.Hamiltonian(c.mT @ h @ c, v, system.n_electrons, system.constant)
 
-    Returns the energy, the spin-summed density matrix and μ.
+
+def plain_solver(method, system, bases, mu=None, iterations=70):
+    """The equations as printed, over spin orbitals and all frequencies, mixed linearly.
+
+    Returns the energy, and the density matrix and μ of each spin.
     """
-    h, v, n = np.asarray(system.h), np.asarray(system.v), system.n_orbitals
-    beta, tau = bases.beta, np.asarray(bases.tau)
+    n, beta, tau = system.n_orbitals, bases.beta, np.asarray(bases.tau)
+    counts = np.broadcast_to(
+        np.array(system.n_electrons) / (2 - np.ndim(system.n_electrons)), 2
+    )
+    h = block_diag(*np.broadcast_to(system.h, (2, n, n)))
+    v = np.kron(np.einsum("ab,cd->abcd", np.eye(2), np.eye(2)), np.asarray(system.v))
     u = np.asarray(bases.basis_f.u(tau)).T
     uf, ub = (
         np.asarray(b.uhat(w)).T
@@ -58,35 +81,42 @@ def plain_solver(method, system, bases, iterations=80):
     )
     at_end = -np.asarray(bases.basis_f.u(beta)) @ np.linalg.pinv(uf)
     iw = 1j * np.pi * bases.wn_f[:, None, None] / beta
+    f_to_tau, f_to_wn, b_to_tau, b_to_wn = (
+        target @ np.linalg.pinv(source)
+        for source, target in ((uf, u), (u, uf), (ub, u), (u, ub))
+    )
 
-    def move(x, source, target):
-        return np.tensordot(target @ np.linalg.pinv(source), x, 1)
+    def balance(spin):
+        block = slice(spin * n, spin * n + n)
+        poles = iw[:, 0] - np.linalg.eigvals((fock + sigma)[:, block, block])
+        return brentq(
+            lambda mu: (at_end @ (1 / (poles + mu))).sum().real - counts[spin], -4, 4
+        )
 
-    def green(mu):
-        return np.linalg.inv((iw + mu) * np.eye(n) - fock - sigma)
-
-    def excess(mu):
-        return 2 * np.einsum("w,wii", at_end, green(mu)).real - system.n_electrons
-
-    fock, sigma = h, np.zeros((len(iw), n, n))
+    fock, sigma = h, np.zeros((len(iw), 2 * n, 2 * n))
     for _ in range(iterations):
-        mu = brentq(excess, -4, 4, xtol=1e-14)
-        g_iw = green(mu)
-        rho, g = np.tensordot(at_end, g_iw, 1).real, move(g_iw, uf, u).real
+        mus = np.array([balance(0), balance(1)]) if mu is None else np.broadcast_to(mu, 2)
+        g_iw = np.linalg.inv(iw * np.eye(2 * n) + np.diag(np.repeat(mus, n)) - fock - sigma)
+        rho, g = np.tensordot(at_end, g_iw, 1).real, np.tensordot(f_to_tau, g_iw, 1).real
         g_minus = -g[::-1]
         if method == "gf2":
-            w = 2 * v - np.einsum("mjln->ljmn", v)
+            w = v - np.einsum("mjln->ljmn", v)
+            path = ["einsum_path", (2, 3), (1, 3), (0, 2), (0, 1)]
             new = -np.einsum(
-                "tkl,tqm,tnp,ikpq,ljmn->tij", g, g, g_minus, v, w, optimize=True
+                "tkl,tqm,tnp,ikpq,ljmn->tij", g, g, g_minus, v, w, optimize=path
             )
         else:
-            p = move(2 * np.einsum("til,tjk->tijkl", g, g_minus), u, ub)
-            p = np.einsum("wqpsr->wpqrs", p).reshape(-1, n * n, n * n)
-            bare = v.reshape(n * n, n * n)
-            w = np.linalg.inv(np.eye(n * n) - bare @ p) @ bare - bare
-            new = -np.einsum("tlk,tilkj->tij", g, move(w, ub, u).real.reshape(-1, *v.shape))
-        static = np.einsum("ijkl,kl->ij", 2 * v - np.einsum("ilkj->ijkl", v), rho)
-        fock, sigma = (fock + h + static) / 2, (sigma + move(new, u, uf)) / 2
+            p = np.tensordot(b_to_wn, np.einsum("til,tjk->tjilk", g, g_minus), 1)
+            bare = v.reshape(4 * n * n, -1)
+            w = (
+                np.linalg.inv(np.eye(len(bare)) - bare @ p.reshape(-1, *bare.shape)) @ bare
+                - bare
+            )
+            w = np.tensordot(b_to_tau, w, 1).real.reshape(-1, *v.shape)
+            new = -np.einsum("tlk,tilkj->tij", g, w)
+        static = np.einsum("ijkl,kl->ij", v - np.einsum("ilkj->ijkl", v), rho)
+        fock, sigma = (fock + h + static) / 2, (sigma + np.tensordot(f_to_wn, new, 1)) / 2
 
     dynamic = np.einsum("w,wij,wji", at_end, sigma, g_iw).real
-    return float(system.constant) + np.sum((h + fock) * rho) + dynamic, 2 * rho, mu
+    energy = float(system.constant) + (np.sum((h + fock) * rho) + dynamic) / 2
+    return energy, np.array([rho[:n, :n], rho[n:, n:]]), mus

@@ -1,12 +1,9 @@
-"""Saving and loading bases."""
+"""Bases as a JSON record and float64 arrays."""
 
-import os
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from irjax._arrays import is_traced
 from irjax.basis.abstract import AbstractBasis
 from irjax.basis.augmentations import BUILT_IN
 from irjax.basis.augmented import AugmentedBasis
@@ -14,7 +11,6 @@ from irjax.basis.dlr import DiscreteLehmannRepresentation
 from irjax.basis.finite_temp import FiniteTempBasis
 from irjax.basis.polynomial import ChebyshevBasis, LegendreBasis
 from irjax.basis.sve import SVEResult
-from irjax.formats import archive
 from irjax.formats.archive import Arrays
 from irjax.offline.expansion import Expansion
 from irjax.offline.piecewise import FourierTable, Piecewise
@@ -26,45 +22,13 @@ _TRANSFORMS = ("uhat_b", "uhat_f")
 Record = dict[str, Any]
 
 
-def save(path: str | os.PathLike[str], basis: AbstractBasis | FiniteTempBasisSet) -> None:
-    """Write any basis, or a basis set, to an `.npz` file of exactly this name.
-
-    An existing file is replaced only once the new one is whole.
-    """
-    if not isinstance(path, str | os.PathLike):
-        raise TypeError(
-            f"The path comes first: save(path, basis). Got {type(path).__name__}."
-        )
-    if Path(path).suffix.lower() in (".dat", ".h5", ".hdf5"):
-        raise ValueError(
-            f"save writes irjax's own .npz, not {Path(path).suffix}. For the files of other "
-            "codes, use the command irjax basis."
-        )
-    if is_traced(basis):
-        raise TypeError(
-            "A traced basis cannot be saved. Save it outside jit, grad and vmap."
-        )
-    arrays: Arrays = {}
-    archive.write(path, _record(basis, arrays), arrays)
-
-
-def load(path: str | os.PathLike[str]) -> Any:
-    """What `save` wrote, bit for bit, without computing the expansion again."""
-    record, arrays = archive.read(path)
-    try:
-        basis = _restored(record, arrays)
-    except (KeyError, TypeError, IndexError) as error:
-        raise archive.damaged(os.fspath(path), f"{type(error).__name__}: {error}") from None
-    return basis
-
-
-def _record(basis: Any, arrays: Arrays) -> Record:
+def record_of(basis: Any, arrays: Arrays) -> Record:
     """The description of `basis`. Its arrays are added to `arrays`."""
     record: Record = {"type": type(basis).__name__}
     if not isinstance(basis, AbstractBasis | FiniteTempBasisSet):
         raise TypeError(
-            f"save takes a basis or a FiniteTempBasisSet, not a {record['type']}. For a "
-            "sampling, save its basis; for arrays, use numpy.savez."
+            f"save takes a basis, a FiniteTempBasisSet or a result, not a {record['type']}. "
+            "For a sampling, save its basis; for arrays, use numpy.savez."
         )
     if np.ndim(basis.beta):
         raise ValueError("This is a batch of bases from vmap. Save one, and rescale it.")
@@ -73,13 +37,13 @@ def _record(basis: Any, arrays: Arrays) -> Record:
         positive = basis.smpl_tau_f._positive
         return {
             **record,
-            "basis": _record(basis.basis_f, arrays),
+            "basis": record_of(basis.basis_f, arrays),
             "use_positive_taus": positive,
         }
     if isinstance(basis, DiscreteLehmannRepresentation):
         if basis._own_poles is not None:
             arrays["poles"] = basis.poles
-        return {**record, "basis": _record(basis.basis, arrays)}
+        return {**record, "basis": record_of(basis.basis, arrays)}
     if isinstance(basis, AugmentedBasis):
         names = [extra.__name__ for extra in basis._extras if isinstance(extra, type)]
         if len(names) < len(basis._extras):
@@ -87,7 +51,7 @@ def _record(basis: Any, arrays: Arrays) -> Record:
                 "An augmentation of your own is code, which a file cannot hold. Save "
                 "basis.basis, and augment it after loading."
             )
-        return {**record, "basis": _record(basis.basis, arrays), "augmentations": names}
+        return {**record, "basis": record_of(basis.basis, arrays), "augmentations": names}
 
     record |= {"statistics": basis.statistics, "beta": float(basis.beta), "size": basis.size}
     if isinstance(basis, FiniteTempBasis):
@@ -101,7 +65,7 @@ def _record(basis: Any, arrays: Arrays) -> Record:
     return record
 
 
-def _restored(record: Record, arrays: Arrays) -> Any:
+def restored(record: Record, arrays: Arrays) -> Any:
     kind = record["type"]
     if kind in _POLYNOMIALS:
         return _POLYNOMIALS[kind](record["statistics"], record["beta"], record["size"])
@@ -112,7 +76,7 @@ def _restored(record: Record, arrays: Arrays) -> Any:
         ir._require_precision()
         return ir
 
-    basis = _restored(record["basis"], arrays)
+    basis = restored(record["basis"], arrays)
     if kind == "FiniteTempBasisSet":
         return FiniteTempBasisSet._make()._build(basis, record["use_positive_taus"])
     if kind == "DiscreteLehmannRepresentation":

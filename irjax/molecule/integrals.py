@@ -1,0 +1,133 @@
+"""The arrays of a Hamiltonian: their shapes, checks and Cholesky factors."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from scipy.linalg import lapack
+
+from irjax._arrays import as_inexact, freeze, is_traced, nan_unless, rounding_of
+from irjax.molecule.pairs import pair_index
+
+# Of the normalised overlap. Orthogonalising divides rounding errors by its powers.
+_SMALLEST_EIGENVALUE = {np.dtype(np.float64): 1e-8, np.dtype(np.float32): 1e-3}
+
+
+def is_factorised(shape: tuple[int, ...]) -> bool:
+    return len(shape) == 3 or (len(shape) == 4 and len(set(shape)) > 1)
+
+
+def is_spin_dependent(shape: tuple[int, ...]) -> bool:
+    return len(shape) == (4 if is_factorised(shape) else 6)
+
+
+def checked_matrix(x: Any, name: str, shapes: list[tuple[int, ...]]) -> Any:
+    x = as_inexact(x, name)
+    if x.shape not in shapes:
+        raise ValueError(
+            f"{name} has shape {x.shape}, but beside this h it must have shape "
+            f"{' or '.join(map(str, shapes))}."
+        )
+    return _checked(x, name, [_swapped_last(x.ndim)] if x.ndim else [])
+
+
+def checked_interaction(v: Any, n: int) -> Any:
+    v = as_inexact(v, "v")
+    count = max(1, v.shape[-3]) if v.ndim > 2 else 1
+    if v.shape not in [(n,) * 4, (2, 2, n, n, n, n), (count, n, n), (2, count, n, n)]:
+        raise ValueError(
+            f"h and v must have shapes (n, n) and (n, n, n, n), or (Q, n, n) for factors; "
+            f"here n = {n}, but v has shape {v.shape}. Unpack packed integrals."
+        )
+    symmetries = [_swapped_last(v.ndim)]
+    if not is_factorised(v.shape):
+        symmetries.append((2, 3, 0, 1) if v.ndim == 4 else (1, 0, 4, 5, 2, 3))
+    return _checked(v, "v", symmetries)
+
+
+def checked_overlap(overlap: Any, n: int) -> Any:
+    overlap = checked_matrix(overlap, "overlap", [(n, n)])
+    xp = jnp if is_traced(overlap) else np
+    s = xp.asarray(overlap)
+    norms = xp.sqrt(xp.where(xp.diag(s) > 0, xp.diag(s), 1))
+    smallest = xp.linalg.eigvalsh(s / norms / norms[:, None])[0]
+    limit = _SMALLEST_EIGENVALUE[overlap.dtype]
+    if is_traced(overlap):
+        return nan_unless(smallest >= limit, overlap)
+    if smallest < limit:
+        raise ValueError(
+            f"The overlap has the eigenvalue {smallest:.1e}, below the limit of {limit:g}: "
+            "the orbitals are linearly dependent. Drop diffuse functions, or transform the "
+            "integrals to an independent subset."
+        )
+    return overlap
+
+
+def mean_field(v: Any, rho: Any) -> tuple[Any, Any, Any]:
+    """On the host: V_ijkl ρ_kl, V_ilkj ρ_kl and the repulsion of i and j, by spin."""
+    terms = []
+    if is_factorised(v.shape):
+        for x in v.reshape(-1, *v.shape[-3:]):
+            coulomb = np.tensordot(np.tensordot(x, rho, 2), x, 1)
+            terms.append(
+                (coulomb, np.tensordot(x @ rho, x, ((0, 2), (0, 1))), (x**2).sum(0))
+            )
+    else:
+        for x in (v[0, 0], v[1, 1]) if v.ndim == 6 else (v,):
+            largest = np.maximum(
+                abs(np.einsum("ijij->ij", x)), abs(np.einsum("iijj->ij", x))
+            )
+            terms.append(
+                (np.tensordot(x, rho, 2), np.einsum("ilkj,kl->ij", x, rho), largest)
+            )
+    coulomb, exchange, size = np.swapaxes(terms, 0, 1)
+    return coulomb, exchange, size
+
+
+def cholesky_factors(v: Any, tol: float) -> Any:
+    """L with |V_ijkl - Σ_Q L_Qij L_Qkl| ≤ tol, by pivoting on the largest remainder."""
+    n, by_spin = v.shape[-1], v.ndim == 6
+    i, j = np.tril_indices(n)
+    blocks = (v if by_spin else v[None, None])[:, :, i[:, None], j[:, None], i, j]
+    matrix = np.block([list(row) for row in blocks]).astype(np.float64)
+    triangle, pivots, rank, _ = lapack.dpstrf(matrix, tol=tol)
+    # A spare row of zeros keeps the shape from being empty, or that of four indices.
+    factors = np.zeros((rank + (rank == 0 or (by_spin and rank == n == 2)), len(matrix)))
+    factors[:rank, pivots - 1] = np.triu(triangle[:rank])
+    error = np.abs(matrix - factors.T @ factors).max()
+    if error > 2 * tol + 100 * rounding_of(v) * np.abs(matrix).max():
+        raise ValueError(
+            f"v is not positive semidefinite to tol = {tol:g}: its factors miss it by "
+            f"{error:.1e}. Raise tol if v has few digits; if it is attractive, keep it "
+            "whole."
+        )
+    factors = factors.reshape(len(factors), -1, len(i))[..., pair_index(n)]
+    return factors.swapaxes(0, 1) if by_spin else factors[:, 0]
+
+
+def _swapped_last(ndim: int) -> tuple[int, ...]:
+    return (*range(ndim - 2), ndim - 1, ndim - 2)
+
+
+def _checked(x: Any, name: str, symmetries: list[tuple[int, ...]]) -> Any:
+    if np.iscomplexobj(x):
+        raise TypeError(f"{name} is complex. Transform to real orbitals.")
+    precision = max(1e-8, 100 * rounding_of(x))
+    if is_traced(x):
+        errors = [jnp.abs(x - x.transpose(axes)).max() for axes in symmetries]
+        valid = jnp.all(jnp.array(errors) <= precision * jnp.abs(x).max())
+        return nan_unless(valid, jnp.asarray(x, float))
+    x = np.asarray(x)
+    if not np.isfinite(x).all():
+        raise ValueError(f"{name} holds NaN or infinity. Check how it was computed.")
+    allowed = precision * max(x.max(), -x.min())
+    for axes in symmetries:
+        # Slice by slice, so that no second copy of a large v is made.
+        if any(
+            np.abs(a - b).max() > allowed for a, b in zip(x, x.transpose(axes), strict=True)
+        ):
+            raise ValueError(
+                f"{name} differs from {name}.transpose{axes}. It must have the symmetries "
+                "of real orbitals, with v in chemists' notation, (ij|kl)."
+            )
+    return freeze(x.astype(np.float64, copy=False))

@@ -1,0 +1,56 @@
+"""A fixed point that is also a minimum: mixing that never goes uphill."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from irjax._arrays import Scalar
+from irjax.solve.anderson import Anderson
+
+_MIXING, _DEPTH = 0.7, 8
+
+
+class _Point(NamedTuple):
+    x: jax.Array
+    residual: jax.Array
+    height: jax.Array
+
+
+def descend(
+    f: Callable[[jax.Array], tuple[jax.Array, jax.Array]],
+    x0: jax.Array,
+    tol: Scalar,
+    rounding: Scalar,
+    max_iterations: int,
+) -> jax.Array:
+    """The lowest x found. f gives its image, and a height that falls towards the image.
+
+    Mixing alone is drawn to saddle points as much as to minima. Here a step that raises
+    the height by more than `rounding` gives way to a plain one, shortened until it does not.
+    """
+
+    def unfinished(state: Any) -> jax.Array:
+        count, best, *_ = state
+        return jnp.asarray((count < max_iterations) & (jnp.abs(best.residual).max() > tol))
+
+    def advance(state: Any) -> Any:
+        count, best, x, mixing, anderson = state
+        image, height = f(x.reshape(x0.shape))
+        trial = _Point(x, image.ravel() - x, height)
+
+        def accept() -> Any:
+            proposal, mixed = anderson.mix(x, trial.residual, mixing)
+            return trial, proposal, jnp.minimum(2 * mixing, _MIXING), mixed
+
+        def reject() -> Any:
+            return best, best.x + mixing * best.residual, mixing / 3, anderson
+
+        return count + 1, *lax.cond(height <= best.height + rounding, accept, reject)
+
+    x, worst = x0.ravel(), jnp.array(jnp.inf, x0.dtype)
+    nothing, mixing = _Point(x, x + worst, worst), jnp.array(_MIXING, x.dtype)
+    start = 0, nothing, x, mixing, Anderson.start(x, _DEPTH)
+    return lax.while_loop(unfinished, advance, start)[1].x.reshape(x0.shape)

@@ -1,0 +1,80 @@
+"""Restarted GMRES on real vectors, which says when it has failed.
+
+JAX's own reports success whatever happens, compiles the operator several times, and
+applies it even if the right-hand side is zero.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.numpy.linalg import norm
+from jax.scipy.linalg import solve_triangular
+
+from irjax._arrays import Scalar, matmul
+
+KRYLOV_VECTORS = 50
+
+Operator = Callable[[jax.Array], jax.Array]
+
+
+def gmres(operator: Operator, b: jax.Array, rtol: Scalar, max_cycles: int) -> jax.Array:
+    """x with |operator(x) - b| ≤ rtol |b|, or nearly so; else NaN."""
+    size = jnp.abs(b).max()
+    b = b / jnp.where(size > 0, size, 1)
+    aim = rtol * norm(b)
+
+    def unfinished(state: Any) -> jax.Array:
+        cycles, _, residual, error_before = state
+        error = norm(residual)
+        return jnp.asarray((cycles < max_cycles) & (error > aim) & (error < error_before))
+
+    def restart(state: Any) -> Any:
+        cycles, x, residual, _ = state
+        x = x + _cycle(operator, residual, aim)
+        return cycles + 1, x, b - operator(x), norm(residual)
+
+    start = 0, jnp.zeros_like(b), b, jnp.array(jnp.inf, b.dtype)
+    _, x, residual, _ = lax.while_loop(unfinished, restart, start)
+    # Rounding in the operator may keep the true residual somewhat above the aim.
+    solved = norm(residual) <= jnp.maximum(jnp.finfo(b.dtype).eps ** 0.5 * norm(b), 10 * aim)
+    return jnp.where(solved, size * x, jnp.nan)
+
+
+def _cycle(operator: Operator, b: jax.Array, aim: jax.Array) -> jax.Array:
+    """The best x in the Krylov space, whose Hessenberg matrix is kept as qᵀr."""
+    length = min(KRYLOV_VECTORS, len(b))
+    size = norm(b)
+
+    def unfinished(state: Any) -> jax.Array:
+        k, _, q, _ = state
+        return jnp.asarray((k < length) & (size * jnp.abs(q[k, 0]) > aim))
+
+    def extend(state: Any) -> Any:
+        k, vectors, q, r = state
+
+        def orthogonalise(j: jax.Array, carry: Any) -> Any:
+            w, column = carry
+            overlap = jnp.sum(vectors[j] * w)
+            return w - overlap * vectors[j], column.at[j].set(overlap)
+
+        start = operator(vectors[k]), jnp.zeros(length + 1, b.dtype)
+        w, column = lax.fori_loop(0, k + 1, orthogonalise, start)
+        column, below = matmul(q, column), norm(w)
+        diagonal = jnp.hypot(column[k], below)
+        cos, sin = column[k] / diagonal, below / diagonal
+        upper, lower = cos * q[k] + sin * q[k + 1], cos * q[k + 1] - sin * q[k]
+        return (
+            k + 1,
+            vectors.at[k + 1].set(w / jnp.where(below > 0, below, 1)),
+            q.at[k].set(upper).at[k + 1].set(lower),
+            r.at[:, k].set(column.at[k].set(diagonal)[:length]),
+        )
+
+    vectors = jnp.zeros((length + 1, len(b)), b.dtype).at[0].set(b / size)
+    start = 0, vectors, jnp.eye(length + 1, dtype=b.dtype), jnp.eye(length, dtype=b.dtype)
+    k, vectors, q, r = lax.while_loop(unfinished, extend, start)
+    weights = solve_triangular(r, jnp.where(jnp.arange(length) < k, size * q[:-1, 0], 0))
+    return matmul(jnp.append(weights, 0), vectors)

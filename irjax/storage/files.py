@@ -1,0 +1,56 @@
+"""`save` and `load`."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+from irjax._arrays import is_traced
+from irjax.basis.abstract import AbstractBasis
+from irjax.formats import archive
+from irjax.molecule.result import Result
+from irjax.sampling.basis_set import FiniteTempBasisSet
+from irjax.storage import bases, results
+
+
+def save(
+    path: str | os.PathLike[str], basis: AbstractBasis | FiniteTempBasisSet | Result
+) -> None:
+    """Write any basis, a basis set or a solver's result to an `.npz` of exactly this name.
+
+    An existing file is replaced only once the new one is whole.
+    """
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(
+            f"The path comes first: save(path, basis). Got {type(path).__name__}."
+        )
+    require_own_format(path)
+    if is_traced(basis):
+        raise TypeError(
+            "A traced basis or result cannot be saved. Save it outside jit, grad and vmap."
+        )
+    arrays: archive.Arrays = {}
+    kind = results if isinstance(basis, Result) else bases
+    archive.write(path, kind.record_of(basis, arrays), arrays)
+
+
+def load(path: str | os.PathLike[str]) -> Any:
+    """What `save` wrote, bit for bit, without computing the expansion again."""
+    record, arrays = archive.read(path)
+    try:
+        if record["type"] == "molecule.Checkpoint":
+            raise ValueError(
+                f"{os.fspath(path)}: this is a checkpoint. Pass it to the solver as "
+                "checkpoint, and save the result."
+            )
+        kind = results if record["type"] == results.TYPE else bases
+        return kind.restored(record, arrays)
+    except (KeyError, TypeError, IndexError) as error:
+        raise archive.damaged(os.fspath(path), f"{type(error).__name__}: {error}") from None
+
+
+def require_own_format(path: str | os.PathLike[str]) -> None:
+    if Path(path).suffix.lower() in (".dat", ".h5", ".hdf5"):
+        raise ValueError(
+            f"save writes irjax's own .npz, not {Path(path).suffix}. For the basis files of "
+            "other codes, use the command irjax basis."
+        )

@@ -1,0 +1,91 @@
+import json
+import signal
+import subprocess
+import sys
+
+import pytest
+
+import irjax
+from irjax.cli.main import main
+from irjax.cli.molecule import EXAMPLE
+from tests.support.paths import ROOT
+
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
+
+@pytest.fixture(autouse=True)
+def _files(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "H2.xyz").write_text("2\nstretched\nH 0 0 0\nH 0 0 4\n")
+    (tmp_path / "chain.xyz").write_text(
+        "90\n\n" + "".join(f"C 0 0 {i}\n" for i in range(90))
+    )
+
+
+def run(capsys, *arguments):
+    assert main(["gf2", "H2.xyz", "--basis", "sto-3g", "--json", *arguments]) == 0
+    return json.loads(capsys.readouterr().out)
+
+
+def test_a_stretched_bond_falls_apart_into_atoms(capsys):
+    atom = -0.46658185  # exact in STO-3G
+    singlet = run(capsys, "--unrestricted", "-o", "singlet.npz")
+    triplet = run(capsys, "--spin", "2")
+    assert (singlet["energy"], triplet["energy"]) == pytest.approx([2 * atom] * 2, abs=1e-5)
+    assert (singlet["spin"], triplet["spin"]) == pytest.approx((0, 2), abs=1e-8)
+    assert irjax.load("singlet.npz").energy == singlet["energy"]
+    assert run(capsys, "--charge", "1")["electrons"] == pytest.approx(1)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["H2.xyz"], "needs a basis set"),
+        (["H2.xyz", "--basis", "nonsense"], "lacks this basis set"),
+        (["H2.xyz", "--basis", "H S\n1+1 1.0"], "not the name of a basis set"),
+        (["H2.xyz", "--basis", "sto-3g", "--density-fit", "nonsense"], "lacks this basis"),
+        (["H2.xyz", "--basis", "sto-3g", "--spin", "1"], "not the multiplicity"),
+        (["H2.xyz", "--basis", "sto-3g", "--charge", "2"], "Check --charge"),
+        (["chain.xyz", "--basis", "cc-pvdz"], "1260 orbitals need about"),
+        ([str(EXAMPLE), "--spin", "2"], "--spin needs an XYZ file"),
+        (["H2.xyz", "-o", "./H2.xyz"], "must be different files"),
+        (["--checkpoint", "no/folder"], "cannot write no/folder"),
+        (["-o", "result.h5"], "own .npz"),
+    ],
+)
+def test_bad_input_exits_with_2(capsys, arguments, message):
+    assert main(["gw", "--json", *arguments]) == 2
+    out, err = capsys.readouterr()
+    assert not out
+    assert message in err
+
+
+def test_resumes_after_ctrl_c_and_after_a_kill(tmp_path, capsys):
+    arguments = ["gw", "--checkpoint", str(tmp_path / "run"), "--json"]
+    # With this tolerance, the run cannot finish before the signal comes.
+    slow = [
+        sys.executable,
+        "-c",
+        # A background job inherits that Ctrl-C is ignored.
+        "import runpy, signal; signal.signal(signal.SIGINT, signal.default_int_handler); "
+        "runpy.run_module('irjax', run_name='__main__')",
+        *arguments,
+        "--tol",
+        "1e-30",
+        "--max-iterations",
+        "9999",
+    ]
+    for stop, status in ((signal.SIGINT, 130), (signal.SIGKILL, -9)):
+        with subprocess.Popen(slow, stderr=subprocess.PIPE, text=True, cwd=ROOT) as process:
+            try:
+                next(line for line in process.stderr if line.split()[0] == "6")
+                process.send_signal(stop)
+                process.communicate(timeout=60)
+            finally:
+                process.kill()
+        assert process.returncode == status
+    assert main(arguments) == 0
+    out, err = capsys.readouterr()
+    assert "resumed from" in err
+    assert json.loads(out)["iterations"] < 6
+    assert json.loads(out)["energy"] == pytest.approx(-75.0150879, abs=1e-7)
