@@ -5,11 +5,12 @@ import os
 import re
 import time
 import warnings
+import zipfile
 from pathlib import Path
 from typing import Any
 
 from irjax.cli.interrupts import raise_if_interrupted
-from irjax.cli.output import print_json, print_table, progress, writing
+from irjax.cli.output import print_json, progress, writing
 from irjax.formats.atomic import require_writable
 
 EXAMPLE = Path(__file__).with_name("water.fcidump")
@@ -43,14 +44,20 @@ def add_commands(commands: Any) -> None:
             "--mu", type=float, help="fix the chemical potential, and not the electron count"
         )
         add("--unrestricted", action="store_true", help="let the spins of a singlet differ")
-        add("--cholesky", type=float, metavar="TOL", help="factorise the integrals to this")
+        add(
+            "--cholesky",
+            type=float,
+            metavar="TOL",
+            help="use factors that give each integral to TOL",
+        )
 
         add = parser.add_argument_group("for an XYZ file, which needs PySCF").add_argument
         add("--basis", metavar="NAME", help="such as cc-pvdz")
         add("--charge", type=int, metavar="N", help="default: 0")
         add("--spin", type=int, metavar="N", help="unpaired electrons (default: 0 or 1)")
-        fit = "fit the integrals (default AUXBASIS: PySCF's)"
-        add("--density-fit", nargs="?", const="", metavar="AUXBASIS", help=fit)
+        add("--ecp", metavar="NAME", help="core potential (default: that of the basis set)")
+        add("--density-fit", action="store_true", default=None, help="fit the integrals")
+        add("--aux-basis", metavar="NAME", help="fit them in this (default: PySCF's choice)")
 
         add = parser.add_argument_group("accuracy and convergence").add_argument
         add("--wmax", type=float, help="frequency cutoff (default: from the integrals)")
@@ -72,6 +79,8 @@ def add_commands(commands: Any) -> None:
 def _run(arguments: argparse.Namespace) -> int:
     from irjax import FiniteTempBasisSet, save
     from irjax.cli.molecule_input import read_system
+    from irjax.cli.molecule_report import print_result, record_of
+    from irjax.molecule.integrals import is_factorised
 
     _require_usable_files(arguments)
     system = read_system(arguments)
@@ -81,17 +90,21 @@ def _run(arguments: argparse.Namespace) -> int:
         bases = FiniteTempBasisSet(arguments.beta, arguments.wmax, arguments.eps)
     name, count = arguments.file or "water in STO-3G (built in)", system.n_electrons
     electrons = "{} up and {} down".format(*count) if isinstance(count, tuple) else count
-    progress(f"{name}: {electrons} electrons in {system.n_orbitals} orbitals")
+    if arguments.mu is not None:
+        electrons = f"mu = {arguments.mu:g} decides the number of"
+    factors = f", {system.v.shape[-3]} factors" if is_factorised(system.v.shape) else ""
+    progress(f"{name}: {electrons} electrons in {system.n_orbitals} orbitals{factors}")
     progress(
         f"beta = {bases.beta:g}, wmax = {bases.wmax:g}, {bases.basis_f.size} basis functions"
     )
 
     result = _solve(arguments, system, bases)
-    record = _record(arguments.command, result, bases)
-    (print_json if arguments.json else _show_result)(record)
+    record = record_of(arguments.command, system, result, bases)
+    (print_json if arguments.json else print_result)(record)
     if arguments.output is not None:
         with writing(arguments.output):
             save(arguments.output, result)
+        progress(f"saved to {arguments.output}")
     return 0 if result.converged else 1
 
 
@@ -108,6 +121,15 @@ def _require_usable_files(arguments: argparse.Namespace) -> None:
             require_writable(path)
     if arguments.output is not None:
         require_own_format(arguments.output)
+        if os.path.exists(arguments.output) and not _is_archive(arguments.output):
+            raise ValueError(
+                f"{arguments.output} exists and is not an .npz file, so it will not be "
+                "replaced. Give --output another name."
+            )
+
+
+def _is_archive(path: str) -> bool:
+    return zipfile.is_zipfile(path) or not os.path.getsize(path)
 
 
 def _solve(arguments: argparse.Namespace, system: Any, bases: Any) -> Any:
@@ -145,50 +167,7 @@ def _solve(arguments: argparse.Namespace, system: Any, bases: Any) -> Any:
     return result
 
 
-def _record(method: str, result: Any, bases: Any) -> dict[str, Any]:
-    counts = result.n_electrons.tolist()
-    return {
-        "method": method,
-        "converged": bool(result.converged),
-        "iterations": int(result.iterations),
-        "residual": float(result.residual),
-        "energy": float(result.energy),
-        "energy_parts": {k: float(v) for k, v in vars(result.energy_parts).items()},
-        "mu": result.mu.tolist(),
-        "electrons": float(result.n_electrons.sum()),
-        "spin": counts[0] - counts[1] if isinstance(counts, list) else 0.0,
-        "diagnosis": {
-            "ok": bool(result.diagnosis),
-            "cause": result.diagnosis.cause,
-            "tail": float(result.diagnosis.tail),
-            "limit": float(result.diagnosis.limit),
-        },
-        "beta": bases.beta,
-        "wmax": bases.wmax,
-        "basis_size": bases.basis_f.size,
-    }
-
-
 def _in_flags(advice: str) -> str:
     """'Raise max_iterations' becomes 'Raise --max-iterations'."""
     keyword = r"(?<=[Rr]aise |lower )(wmax|tol|mixing|max_iterations)"
     return re.sub(keyword, lambda match: "--" + match[0].replace("_", "-"), advice)
-
-
-def _show_result(record: dict[str, Any]) -> None:
-    outcome = "converged" if record["converged"] else "NOT CONVERGED"
-    print(f"{record['method'].upper()} {outcome} after {record['iterations']} iterations")
-    parts = record["energy_parts"].items()
-    energies = [
-        ("total energy", record["energy"]),
-        *((f"  {name.replace('_', '-')}", value) for name, value in parts),
-    ]
-    counts = [("electrons", record["electrons"])]
-    if isinstance(record["mu"], list):
-        up, down = record["mu"]
-        energies += [("chemical potential, up", up), ("chemical potential, down", down)]
-        counts.append(("  up - down", record["spin"]))
-    else:
-        energies.append(("chemical potential", record["mu"]))
-    rows = [(label, f"{value:16.9f} Hartree") for label, value in energies]
-    print_table(rows + [(label, f"{value:16.9f}") for label, value in counts])

@@ -77,6 +77,8 @@ def _element(file: TextFile, line: int, field: str) -> str:
     if match := _ELEMENT.fullmatch(field):
         if match[2] and 1 <= int(match[2]) <= len(SYMBOLS):
             return SYMBOLS[int(match[2]) - 1]
+        if match[1] in ("D", "T"):  # isotopes have the same electrons
+            return "H"
         if match[1] and match[1].capitalize() in SYMBOLS:
             return match[1].capitalize()
     raise file.error(

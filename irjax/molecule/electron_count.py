@@ -45,9 +45,13 @@ class CountCondition(NamedTuple):
     def resolution(self) -> Scalar:
         return 10 * (self.tol + self.accuracy)
 
+    @property
+    def fewest_carriers(self) -> jax.Array:
+        """Beside the errors of the count, fewer cannot place μ."""
+        return jnp.maximum(self.resolution + 300 * self.accuracy, _FEW)
+
     def is_gapped(self, count: Count) -> jax.Array:
-        """Whether the carriers are too few, beside the errors of the count, to place μ."""
-        return count.carriers < jnp.maximum(self.resolution + 300 * self.accuracy, _FEW)
+        return count.carriers < self.fewest_carriers
 
     def is_met(self, count: Count) -> jax.Array:
         # In a gap, what is left of the excess is the error of the basis.

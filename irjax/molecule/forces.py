@@ -10,9 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import solve_triangular
 
-from irjax._arrays import is_traced
+from irjax.molecule.force_checks import require_gradient_of, require_known_slopes
 from irjax.molecule.hamiltonian import Hamiltonian
-from irjax.molecule.integrals import is_factorised
 from irjax.molecule.mean_field import import_pyscf, is_density_fitted, require_supported
 
 _Vectors = NDArray[np.float64]
@@ -23,16 +22,17 @@ def forces(mean_field: Any, gradient: Hamiltonian) -> _Vectors:
 
     Args:
         mean_field: The one that was given to `from_pyscf`.
-        gradient: Of E, or of any other number, in that system: what `jax.grad` returns.
+        gradient: Of the energy in that system: what `jax.grad` returns.
     """
     require_supported(mean_field)
-    _require_matching(mean_field, gradient)
+    require_gradient_of(mean_field, gradient)
     mol, terms = mean_field.mol, mean_field.nuc_grad_method()
     d_h, d_s, d_v = (np.asarray(x) for x in (gradient.h, gradient.overlap, gradient.v))
-    h_slope = terms.hcore_generator(mol)
+    h_slopes = np.array(list(map(terms.hcore_generator(mol), range(mol.natm))))
+    repulsion_slopes = terms.grad_nuc(mol)
+    require_known_slopes(mean_field, h_slopes, repulsion_slopes)
 
-    slope = float(gradient.constant) * terms.grad_nuc(mol)
-    slope += [np.tensordot(h_slope(atom), d_h, 2) for atom in range(mol.natm)]
+    slope = float(gradient.constant) * repulsion_slopes + np.tensordot(h_slopes, d_h, 2)
     slope -= _by_atom(mol, np.einsum("xij,ij->ix", mol.intor("int1e_ipovlp"), d_s + d_s.T))
     if is_density_fitted(mean_field):
         slope += _through_factors(mol, mean_field.with_df, d_v)
@@ -86,38 +86,6 @@ def _metric_root(mol: Any, aux: Any, factors: Any) -> Any:
         "The density fitting is not a plain Cholesky fit of this molecule, perhaps because "
         "its auxiliary functions are linearly dependent. Use another auxbasis."
     )
-
-
-def _require_matching(mean_field: Any, gradient: Any) -> None:
-    if not isinstance(gradient, Hamiltonian) or is_traced(gradient):
-        raise TypeError(
-            "gradient must be a concrete Hamiltonian, as returned by "
-            "jax.grad(energy)(system). Call forces outside jit, grad and vmap."
-        )
-    mol, n = mean_field.mol, mean_field.mol.nao
-    fitted = is_density_fitted(mean_field)
-    v_shape = (mean_field.with_df.get_naoaux(), n, n) if fitted else (n,) * 4
-    if gradient.overlap is None or (gradient.h.shape, gradient.v.shape) != ((n, n), v_shape):
-        cholesky = is_factorised(gradient.v.shape) and not fitted
-        raise ValueError(
-            "The gradient must be in the system that from_pyscf makes of this mean field."
-            + " Cholesky factors give no forces; use density fitting." * cholesky
-        )
-    if np.allclose(gradient.overlap, mean_field.get_ovlp()):
-        raise ValueError("This is the system itself. Pass jax.grad(energy)(system).")
-    replaced = {"get_hcore", "get_ovlp", "energy_nuc"} & vars(mean_field).keys()
-    if replaced or not (fitted or _has_own_integrals(mean_field, mol)):
-        raise ValueError(
-            "The integrals of this mean field were replaced, so PySCF cannot say how they "
-            "change as the atoms move. Use an unmodified mean field."
-        )
-
-
-def _has_own_integrals(mean_field: Any, mol: Any) -> bool:
-    if mean_field._eri is None:
-        return True
-    packed = import_pyscf().ao2mo.restore(8, mean_field._eri, mol.nao)
-    return bool(np.allclose(packed, mol.intor("int2e", aosym="s8"), rtol=0, atol=1e-10))
 
 
 def _shells(mol: Any) -> list[tuple[int, int, int]]:

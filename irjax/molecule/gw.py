@@ -85,6 +85,7 @@ def _polarisation(v: Interaction, mesh: HalfAxis, g: jax.Array) -> jax.Array:
 
 
 def _screening(v: Interaction, pi: jax.Array) -> jax.Array:
+    """Π + Π² + ... Between equal factors, Π is negative definite, as P is."""
     return geometric_series(pi, negative_definite=v.b is not None)
 
 

@@ -16,7 +16,7 @@ from irjax.solve.descent import descend
 
 # β times the largest two-electron integral. The last stages are at the β that is wanted.
 _COOLING = (3.0, 10.0, 30.0, 100.0, 300.0, 1e3, 1e4, np.inf, np.inf, np.inf)
-_FIELD = 1e-5  # relative to that integral
+_FIELD, _SPIN_FIELD = 1e-5, 0.03  # relative to that integral
 _ITERATIONS_PER_STAGE = 100
 
 
@@ -32,8 +32,7 @@ def starting_fock_matrix(model: Model, beta: Scalar) -> jax.Array:
     n, dtype = model.h.shape[-1], model.h.dtype
     repulsion, eps = model.v.strength(), jnp.finfo(dtype).eps
     scale = repulsion + jnp.abs(model.h).max()
-    noise = np.random.default_rng(0).normal(size=(n, n)) / np.sqrt(n)
-    field = max(_FIELD, 10 * eps**0.5) * repulsion * (noise + noise.T).astype(dtype)
+    field = max(_FIELD, 10 * eps**0.5) * repulsion * _without_symmetry(n).astype(dtype)
 
     rho = model.filled.mean(axis=1)[:, None, None] * jnp.eye(n, dtype=dtype)
     betas = jnp.minimum(beta, jnp.array(_COOLING) / repulsion).astype(dtype)
@@ -52,6 +51,19 @@ def starting_fock_matrix(model: Model, beta: Scalar) -> jax.Array:
         return descend(update, fock, tol, 4 * n * eps * scale, _ITERATIONS_PER_STAGE), None
 
     return lax.scan(stage, model.fock_matrix(rho), (betas, strengths))[0]
+
+
+def spin_broken_guess(restricted: Model, beta: float) -> jax.Array:
+    """Near its solution, a ρ for each spin from which unrestricted descent can go lower."""
+    fock = starting_fock_matrix(restricted, beta)[0]
+    field = _SPIN_FIELD * restricted.v.strength() * _without_symmetry(len(fock))
+    orbitals = jnp.linalg.eigh(jnp.stack([fock + field, fock - field]))[1]
+    return matmul(orbitals * restricted.filled[0], orbitals.mT)
+
+
+def _without_symmetry(n: int) -> np.ndarray:
+    noise = np.random.default_rng(0).normal(size=(n, n)) / np.sqrt(n)
+    return np.asarray(noise + noise.T)
 
 
 def _update(model: Model, beta: jax.Array, fock: jax.Array) -> tuple[jax.Array, jax.Array]:

@@ -1,5 +1,6 @@
 """A Hamiltonian from a PySCF mean field."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,14 @@ def from_pyscf(mean_field: Any) -> Hamiltonian:
     mol, h = mean_field.mol, np.asarray(mean_field.get_hcore())
     n = h.shape[-1]
     if is_density_fitted(mean_field):
+        if "jfit" in str(mean_field.with_df.auxbasis).lower():
+            warnings.warn(
+                f"{mean_field.with_df.auxbasis} fits only the Coulomb matrix, and costs "
+                "accuracy in exchange and correlation. Give density_fit a JKFIT or RI "
+                "auxbasis.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
         v = _fitted_factors(mean_field.with_df, n)
     else:
         v = _exact_integrals(mean_field, n)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from irjax._arrays import as_working, is_single_precision, is_traced
+from irjax._arrays import as_working, is_single_precision, is_traced, real_dtype
 from irjax.molecule import limits, loop
 from irjax.molecule.approximation import Approximation
 from irjax.molecule.checkpoint import Checkpoint
@@ -151,6 +151,11 @@ def _require_types(system: Any, bases: Any) -> None:
         raise TypeError(
             f"system must be a Hamiltonian, got {type(system).__name__}. Make one with "
             "molecule.read_fcidump(path) or molecule.from_pyscf(mean_field)."
+        )
+    if system.h.dtype != real_dtype() and not is_single_precision():
+        raise ValueError(
+            "This system is in single precision, as it was made before 64-bit mode was "
+            "turned on. Make it again."
         )
     if not isinstance(bases, FiniteTempBasisSet):
         raise TypeError(

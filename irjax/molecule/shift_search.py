@@ -88,8 +88,10 @@ class ShiftSearch(NamedTuple):
         repulsion: jax.Array,
     ) -> tuple["ShiftSearch", jax.Array]:
         """The search for the next iteration, and whether a free shift has moved."""
-        threshold = jnp.where(self.held, _MANY / 10, _MANY)  # so that it does not flicker
-        held = count.carriers * condition.beta * repulsion > threshold
+        many = jnp.maximum(
+            _MANY / (condition.beta * repulsion), 10 * condition.fewest_carriers
+        )
+        held = count.carriers > jnp.where(self.held, many / 10, many)  # without flickering
         moves = condition.calls_for_shift(count, residual) & ~held
         secant = self.secant.after(count, moves, condition.beta)
         secant = Secant.start(jnp.where(held, shift, 0)).where(held | self.held, secant)

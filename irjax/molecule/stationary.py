@@ -5,7 +5,6 @@ functional at fixed G: the Hellmann-Feynman theorem. Where nothing is thermally 
 the energy equals the free energy, and shares that derivative.
 """
 
-from dataclasses import replace
 from typing import Any
 
 import jax
@@ -43,8 +42,7 @@ def _stationary_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
     model, mesh = problem.model, problem.mesh
 
     def static(model: Model) -> jax.Array:
-        parts = energy_parts(model, mesh, jnp.zeros_like(g.iw), g)
-        return replace(parts, dynamic=jnp.zeros_like(parts.dynamic))._total()
+        return energy_parts(model, mesh, jnp.zeros_like(g.iw), g)._total()
 
     slope = jax.jvp(static, (model,), (change,))[1]
     slope += problem.approximation.functional_change(model.v, change.v, mesh, g.iw)

@@ -1,13 +1,17 @@
+import argparse
 import json
 import signal
 import subprocess
 import sys
 
 import pytest
+from pyscf import gto, scf
+from pyscf.tools import fcidump
 
 import irjax
 from irjax.cli.main import main
-from irjax.cli.molecule import EXAMPLE
+from irjax.cli.molecule import EXAMPLE, add_commands
+from irjax.cli.molecule_input import read_system
 from tests.support.paths import ROOT
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
@@ -33,23 +37,48 @@ def test_a_stretched_bond_falls_apart_into_atoms(capsys):
     triplet = run(capsys, "--spin", "2")
     assert (singlet["energy"], triplet["energy"]) == pytest.approx([2 * atom] * 2, abs=1e-5)
     assert (singlet["spin"], triplet["spin"]) == pytest.approx((0, 2), abs=1e-8)
+    assert singlet["unpaired"] == pytest.approx(2, abs=1e-2)
     assert irjax.load("singlet.npz").energy == singlet["energy"]
     assert run(capsys, "--charge", "1")["electrons"] == pytest.approx(1)
+
+    fcidump.from_scf(scf.RHF(gto.M(atom="H2.xyz", verbose=0)).run(), "FCIDUMP")
+    assert main(["gf2", "FCIDUMP", "--unrestricted", "--json"]) == 0
+    from_file = json.loads(capsys.readouterr().out)
+    assert from_file["energy"] == pytest.approx(singlet["energy"], abs=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("options", "count"),
+    [(["lanl2dz"], 1), (["ccecp-cc-pvdz", "--ecp", "ccecp"], 1), (["sto-3g"], 11)],
+)
+def test_core_potentials(tmp_path, options, count):
+    (tmp_path / "Na.xyz").write_text("1\n\nNa 0 0 0\n")
+    parser = argparse.ArgumentParser()
+    add_commands(parser.add_subparsers(dest="command"))
+    system = read_system(
+        parser.parse_args(["gw", "--density-fit", "Na.xyz", "--basis", *options])
+    )
+    assert (sum(system.n_electrons), system.v.ndim) == (count, 3)
 
 
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
         (["H2.xyz"], "needs a basis set"),
-        (["H2.xyz", "--basis", "nonsense"], "lacks this basis set"),
+        (["H2.xyz", "--basis", "nonsense"], "lacks a basis set"),
         (["H2.xyz", "--basis", "H S\n1+1 1.0"], "not the name of a basis set"),
-        (["H2.xyz", "--basis", "sto-3g", "--density-fit", "nonsense"], "lacks this basis"),
+        (["H2.xyz", "--basis", "sto-3g", "--aux-basis", "nonsense"], "lacks a basis"),
         (["H2.xyz", "--basis", "sto-3g", "--spin", "1"], "not the multiplicity"),
         (["H2.xyz", "--basis", "sto-3g", "--charge", "2"], "Check --charge"),
         (["chain.xyz", "--basis", "cc-pvdz"], "1260 orbitals need about"),
         ([str(EXAMPLE), "--spin", "2"], "--spin needs an XYZ file"),
         (["H2.xyz", "-o", "./H2.xyz"], "must be different files"),
         (["--checkpoint", "no/folder"], "cannot write no/folder"),
+        (["chain.xyz", "--basis", "ccecp-cc-pvdz"], "cannot describe the core of C"),
+        (["H2.xyz", "--basis", "gth-szv"], "GTH"),
+        (["H2.xyz", "--basis", "sto-3g", "--ecp", "nonsense"], "Check --ecp"),
+        (["--cholesky", "6"], "such as 1e-6"),
+        (["-o", "H2.xyz"], "will not be replaced"),
         (["-o", "result.h5"], "own .npz"),
     ],
 )

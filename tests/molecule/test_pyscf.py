@@ -2,7 +2,6 @@ import dataclasses
 import sys
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from pyscf import dft, gto, mp, scf
@@ -105,17 +104,45 @@ def test_forces_on_a_radical_match_finite_differences(solver, fitted):
 
 
 def test_forces_refuse_what_they_cannot_follow():
-    mean_field = scf.RHF(mol("H 0 0 0; H 0 0 0.74"))
-    system = molecule.from_pyscf(mean_field)
-    gradient = jax.tree.map(jnp.ones_like, system)
-    for wrong, message in [(system, "system itself"), (system.factorise(), "Cholesky")]:
+    def hartree_fock_gradient(mean_field):
+        d = mean_field.run().make_rdm1()
+        d_v = np.einsum("ij,kl->ijkl", d, d) / 2 - np.einsum("ik,jl->ijkl", d, d) / 8
+        d_v -= np.einsum("il,jk->ijkl", d, d) / 8
+        d_s = -d @ mean_field.get_fock() @ d / 2
+        return molecule.from_pyscf(mean_field)._replace(
+            h=d, v=d_v, overlap=d_s, constant=1.0
+        )
+
+    mean_field = scf.RHF(mol("H 0 0 0; H 0 0 0.74")).set(conv_tol_grad=1e-11)
+    system, gradient = molecule.from_pyscf(mean_field), hartree_fock_gradient(mean_field)
+    assert_close(
+        molecule.forces(mean_field, gradient), -mean_field.Gradients().kernel(), 1e-6
+    )
+    for wrong, message in [
+        (system, "not the gradient"),
+        (system.factorise(), "Cholesky"),
+        (jax.tree.map(lambda x: x * np.nan, gradient), "not converged"),
+    ]:
         with pytest.raises(ValueError, match=message):
             molecule.forces(mean_field, wrong)
+    with pytest.raises(ValueError, match="same geometry"):
+        molecule.forces(scf.RHF(mol("H 0 0 0; H 0 0 0.75")), gradient)
     with pytest.raises(TypeError, match=r"jax\.grad"):
         molecule.forces(mean_field, gradient.h)
-    mean_field.get_hcore = lambda *_: 2 * np.array(system.h)
-    with pytest.raises(ValueError, match="were replaced"):
-        molecule.forces(mean_field, gradient)
+
+    class InField(scf.hf.RHF):
+        def get_hcore(self, mol=None):
+            return super().get_hcore(mol) + 1e-4 * self.mol.intor("int1e_r")[2]
+
+    pseudised = scf.RHF(mol("Li 0 0 0; H 0 0 1.6", "gth-szv", pseudo="gth-pade"))
+    for other in (InField(mean_field.mol), pseudised):
+        with pytest.raises(ValueError, match="do not match"):
+            molecule.forces(other, hartree_fock_gradient(other))
+
+
+def test_a_fit_for_the_coulomb_matrix_alone_is_pointed_out():
+    with pytest.warns(RuntimeWarning, match="only the Coulomb"):
+        molecule.from_pyscf(scf.RHF(mol(WATER)).density_fit("def2-universal-jfit"))
 
 
 def test_polarisability_matches_finite_fields():

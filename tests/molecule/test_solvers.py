@@ -142,6 +142,8 @@ def test_single_precision(h4):
     assert result.converged
     assert result.energy.dtype == np.float32
     assert result.energy == pytest.approx(exact, abs=1e-4)
+    with pytest.raises(ValueError, match="Make it again"):
+        molecule.gw(system, shared_bases(5.0))
 
 
 def test_too_large_a_job_is_refused(h4, monkeypatch):

@@ -1,0 +1,150 @@
+"""From an XYZ file and the flags that go with it to a Hamiltonian, through PySCF."""
+
+import argparse
+import importlib
+import re
+import warnings
+from contextlib import redirect_stdout
+from io import StringIO
+from typing import Any
+
+from scipy.linalg import eigvalsh
+
+from irjax.basis.finite_temp import FiniteTempBasis
+from irjax.cli.output import progress
+from irjax.formats import xyz
+from irjax.molecule import Hamiltonian, from_pyscf, limits
+from irjax.molecule.mean_field import import_pyscf
+
+# PySCF takes other text for a basis in full, and evaluates its numbers as Python.
+_BASIS_NAME = re.compile(r"[\w+*(),.-]{1,60}", re.ASCII)
+_STABILITY_ROUNDS = 5
+# The share of the exact 1s energy that even a minimal all-electron basis reaches.
+_CORE_COVERED = 0.85
+
+
+def from_xyz(arguments: argparse.Namespace) -> Hamiltonian:
+    geometry = xyz.read(arguments.file)
+    if arguments.basis is None:
+        raise ValueError("An XYZ file needs a basis set, such as --basis cc-pvdz.")
+    for name in (arguments.basis, arguments.aux_basis, arguments.ecp):
+        if name is not None and not _BASIS_NAME.fullmatch(name):
+            raise ValueError(f"{name[:60]!r} is not the name of a basis set, like cc-pvdz.")
+    if arguments.basis.lower().startswith("gth"):
+        raise ValueError("GTH basis sets need PySCF's pseudo. Use molecule.from_pyscf.")
+    pyscf = import_pyscf()
+    try:
+        # PySCF prints and warns before it raises.
+        with warnings.catch_warnings(action="ignore"), redirect_stdout(StringIO()):
+            mol = _molecule(pyscf, geometry, arguments)
+            mean_field, v_shape = _mean_field(pyscf, mol, arguments)
+    except (pyscf.lib.exceptions.BasisNotFoundError, KeyError, FileNotFoundError) as error:
+        reason = " ".join(str(error).split())
+        raise ValueError(
+            f"PySCF lacks a basis set for these elements ({reason}). Check the names given "
+            "to --basis and --aux-basis."
+        ) from None
+    _refuse_if_too_large(arguments, v_shape, 1 + isinstance(mean_field, pyscf.scf.uhf.UHF))
+
+    progress(
+        f"{arguments.file}: {mol.natm} atoms in Å, {arguments.basis}; starting from PySCF"
+    )
+    if mol.has_ecp():
+        progress(
+            f"the potential of {arguments.ecp or arguments.basis} replaces core electrons"
+        )
+    mean_field.run()
+    if isinstance(mean_field, pyscf.scf.uhf.UHF):
+        _descend(mean_field)
+    if not mean_field.converged:
+        mean_field.mo_coeff = None  # irjax then cools its own Hartree-Fock
+    return from_pyscf(mean_field)
+
+
+def _molecule(pyscf: Any, geometry: xyz.Geometry, arguments: argparse.Namespace) -> Any:
+    basis, charge = arguments.basis, arguments.charge or 0
+    ecp = arguments.ecp or re.sub("^unc-?", "", basis, flags=re.I)
+    potentials = {x: ecp for x in geometry.elements if _has_core_potential(pyscf, ecp, x)}
+    if arguments.ecp and not potentials:
+        raise ValueError(
+            f"PySCF has no core potential {ecp} for these elements. Check --ecp."
+        )
+    for element in sorted(set(geometry.elements) - potentials.keys()):
+        _require_core_functions(pyscf, basis, element)
+    mol = pyscf.gto.M(
+        atom=list(zip(geometry.elements, geometry.positions.tolist(), strict=True)),
+        basis=basis,
+        ecp=potentials,
+        spin=None,
+        verbose=0,
+    )
+    electrons = mol.nelectron - charge
+    spin = electrons % 2 if arguments.spin is None else arguments.spin
+    if electrons < 1:
+        raise ValueError(f"A charge of {charge} leaves no electrons. Check --charge.")
+    if electrons + abs(spin) > 2 * mol.nao:
+        raise ValueError(
+            f"{electrons} electrons with spin {spin} do not fit {mol.nao} orbitals. Check "
+            "--charge, --spin and --basis."
+        )
+    if abs(spin) > electrons or (electrons - spin) % 2:
+        raise ValueError(
+            f"{electrons} electrons cannot have --spin {spin}. It is the number of unpaired "
+            "electrons, 2S, and not the multiplicity."
+        )
+    mol.charge, mol.spin = charge, spin
+    return mol.build()
+
+
+def _has_core_potential(pyscf: Any, basis: str, element: str) -> bool:
+    try:
+        return bool(pyscf.gto.basis.load_ecp(basis, element))
+    except (RuntimeError, OSError, TypeError):  # for a family that has none at all
+        return False
+
+
+def _require_core_functions(pyscf: Any, basis: str, element: str) -> None:
+    """With all electrons, a basis for the valence alone would give a meaningless energy."""
+    atom = pyscf.gto.M(atom=[(element, (0, 0, 0))], basis=basis, spin=None, verbose=0)
+    h, z = atom.intor("int1e_kin") + atom.intor("int1e_nuc"), atom.atom_charge(0)
+    if z > 2 and eigvalsh(h, atom.intor("int1e_ovlp"))[0] > -_CORE_COVERED * z**2 / 2:
+        raise ValueError(
+            f"{basis} cannot describe the core of {element}. Name its core potential with "
+            "--ecp, or use a non-relativistic all-electron basis set."
+        )
+
+
+def _mean_field(pyscf: Any, mol: Any, arguments: argparse.Namespace) -> tuple[Any, Any]:
+    """It has not been run yet. With it comes the shape that v will have."""
+    kind = pyscf.scf.uhf.UHF if mol.spin or arguments.unrestricted else pyscf.scf.hf.RHF
+    mean_field = kind(mol).set(chkfile=None, conv_tol=1e-10, max_cycle=100)
+    if not (arguments.density_fit or arguments.aux_basis):
+        return mean_field, (mol.nao,) * 4
+    mean_field = mean_field.density_fit(auxbasis=arguments.aux_basis)
+    auxiliary = pyscf.df.addons.make_auxmol(mol, mean_field.with_df.auxbasis)
+    return mean_field, (auxiliary.nao, mol.nao, mol.nao)
+
+
+def _refuse_if_too_large(arguments: argparse.Namespace, v_shape: Any, spins: int) -> None:
+    """Before any integral is computed. The solver checks again, with the true sizes."""
+    n = v_shape[-1]
+    if arguments.cholesky is not None and len(v_shape) == 4:
+        limits.require_memory(20 * n**4, n, "to be factorised", "Use --density-fit.")
+        v_shape = (n, n, n)
+    method = importlib.import_module(f"irjax.molecule.{arguments.command}")
+    # A single hydrogen atom needs this window already.
+    times = FiniteTempBasis("F", arguments.beta, arguments.wmax or 8.0, arguments.eps).size
+    limits.require_room_to_solve(
+        getattr(method, arguments.command.upper()), v_shape, spins, times
+    )
+
+
+def _descend(mean_field: Any) -> None:
+    """From a saddle point of UHF, such as the spin-symmetric one of a stretched bond."""
+    if not any(0 < count < mean_field.mol.nao for count in mean_field.nelec):
+        return
+    for _ in range(_STABILITY_ROUNDS):
+        orbitals, _, stable, _ = mean_field.stability(return_status=True)
+        if stable:
+            return
+        mean_field.kernel(mean_field.make_rdm1(orbitals, mean_field.mo_occ))
