@@ -64,13 +64,15 @@ def from_xyz(arguments: argparse.Namespace) -> Hamiltonian:
 def _molecule(pyscf: Any, geometry: xyz.Geometry, arguments: argparse.Namespace) -> Any:
     basis, charge = arguments.basis, arguments.charge or 0
     ecp = arguments.ecp or re.sub("^unc-?", "", basis, flags=re.I)
-    potentials = {x: ecp for x in geometry.elements if _has_core_potential(pyscf, ecp, x)}
+    elements = sorted(set(geometry.elements))
+    potentials = {x: ecp for x in elements if _has_core_potential(pyscf, ecp, x)}
     if arguments.ecp and not potentials:
         raise ValueError(
             f"PySCF has no core potential {ecp} for these elements. Check --ecp."
         )
-    for element in sorted(set(geometry.elements) - potentials.keys()):
-        _require_core_functions(pyscf, basis, element)
+    for element in elements:
+        if element not in potentials:
+            _require_core_functions(pyscf, basis, element)
     mol = pyscf.gto.M(
         atom=list(zip(geometry.elements, geometry.positions.tolist(), strict=True)),
         basis=basis,

@@ -15,7 +15,7 @@ from irjax.molecule.hamiltonian import Hamiltonian
 from irjax.molecule.integrals import mean_field
 from irjax.molecule.loop import Problem, Unknowns
 
-_TYPE = "molecule.Checkpoint"
+TYPE = "molecule.Checkpoint"
 _REMEDY = "Name another file, or delete this one to start afresh."
 
 
@@ -43,7 +43,7 @@ class Checkpoint:
             require_writable(self._path)
             return None
         content, arrays = archive.read(self._path)
-        if not isinstance(content, dict) or content.get("type") != _TYPE:
+        if not isinstance(content, dict) or content.get("type") != TYPE:
             raise FormatError(f"{self._path}: this is not a checkpoint. Name another file.")
         try:
             self._require_same_run(content["run"], arrays)
@@ -59,7 +59,7 @@ class Checkpoint:
         dynamic = np.asarray(x.sigma.dynamic)
         arrays = {"fock": x.sigma.fock, "shift": x.shift, **self._fingerprint}
         arrays |= {"sigma_real": dynamic.real, "sigma_imag": dynamic.imag}
-        content = {"type": _TYPE, "run": self._run, "residual": float(residual)}
+        content = {"type": TYPE, "run": self._run, "residual": float(residual)}
         archive.write(self._path, content, arrays)
 
     def _require_same_run(self, run: dict[str, Any], arrays: archive.Arrays) -> None:

@@ -9,12 +9,12 @@ import numpy as np
 from irjax._arrays import is_traced, rounding_of
 from irjax.molecule.hamiltonian import Hamiltonian
 from irjax.molecule.integrals import is_factorised
-from irjax.molecule.mean_field import from_pyscf, import_pyscf, is_density_fitted
+from irjax.molecule.mean_field import import_pyscf, is_density_fitted
 
 _STEP = 1e-5  # bohr
 
 
-def require_gradient_of(mean_field: Any, gradient: Any) -> None:
+def require_gradient_of(system: Hamiltonian, gradient: Any) -> None:
     if not isinstance(gradient, Hamiltonian) or is_traced(gradient):
         raise TypeError(
             "gradient must be a concrete Hamiltonian, as returned by "
@@ -22,7 +22,6 @@ def require_gradient_of(mean_field: Any, gradient: Any) -> None:
         )
     if not np.isfinite(gradient.h).all():
         raise ValueError("The gradient is NaN, so the solver has probably not converged.")
-    system = from_pyscf(mean_field)
     if is_factorised(gradient.v.shape) and not is_factorised(system.v.shape):
         raise ValueError("Cholesky factors give no forces. Use density fitting.")
     shapes = [jax.tree.map(np.shape, (x.h, x.v, x.overlap)) for x in (system, gradient)]

@@ -12,7 +12,12 @@ from scipy.linalg import solve_triangular
 
 from irjax.molecule.force_checks import require_gradient_of, require_known_slopes
 from irjax.molecule.hamiltonian import Hamiltonian
-from irjax.molecule.mean_field import import_pyscf, is_density_fitted, require_supported
+from irjax.molecule.mean_field import (
+    fitted_factors,
+    from_pyscf,
+    import_pyscf,
+    is_density_fitted,
+)
 
 _Vectors = NDArray[np.float64]
 
@@ -24,8 +29,8 @@ def forces(mean_field: Any, gradient: Hamiltonian) -> _Vectors:
         mean_field: The one that was given to `from_pyscf`.
         gradient: Of the energy in that system: what `jax.grad` returns.
     """
-    require_supported(mean_field)
-    require_gradient_of(mean_field, gradient)
+    system = from_pyscf(mean_field)
+    require_gradient_of(system, gradient)
     mol, terms = mean_field.mol, mean_field.nuc_grad_method()
     d_h, d_s, d_v = (np.asarray(x) for x in (gradient.h, gradient.overlap, gradient.v))
     h_slopes = np.array(list(map(terms.hcore_generator(mol), range(mol.natm))))
@@ -52,7 +57,7 @@ def _through_four_index(mol: Any, d_v: Any) -> _Vectors:
 def _through_factors(mol: Any, fit: Any, d_factors: Any) -> _Vectors:
     """V = TᵀJ⁻¹T, with T = (P|ij) and J = (P|Q) = CCᵀ. The factors are C⁻¹T."""
     pyscf, aux, n = import_pyscf(), fit.auxmol, mol.nao
-    factors = np.concatenate([pyscf.lib.unpack_tril(block) for block in fit.loop()])
+    factors = fitted_factors(fit, n)
     c = _metric_root(mol, aux, factors)
     d_t, fitted = (
         solve_triangular(c, x.reshape(len(c), -1), lower=True, trans="T").reshape(-1, n, n)

@@ -27,7 +27,7 @@ def from_pyscf(mean_field: Any) -> Hamiltonian:
                 RuntimeWarning,
                 stacklevel=2,
             )
-        v = _fitted_factors(mean_field.with_df, n)
+        v = fitted_factors(mean_field.with_df, n)
     else:
         v = _exact_integrals(mean_field, n)
     guess = None if mean_field.mo_coeff is None else np.asarray(mean_field.make_rdm1())
@@ -80,7 +80,7 @@ def is_density_fitted(mean_field: Any) -> bool:
     )
 
 
-def _fitted_factors(fit: Any, n: int) -> Any:
+def fitted_factors(fit: Any, n: int) -> Any:
     unpack = import_pyscf().lib.unpack_tril
     needed = 16 * fit.get_naoaux() * n**2
     require_memory(needed, n, "for their factors", "Use a smaller basis set.")

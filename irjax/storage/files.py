@@ -7,6 +7,7 @@ from typing import Any
 from irjax._arrays import is_traced
 from irjax.basis.abstract import AbstractBasis
 from irjax.formats import archive
+from irjax.molecule import checkpoint
 from irjax.molecule.result import Result
 from irjax.sampling.basis_set import FiniteTempBasisSet
 from irjax.storage import bases, results
@@ -37,7 +38,7 @@ def load(path: str | os.PathLike[str]) -> Any:
     """What `save` wrote, bit for bit, without computing the expansion again."""
     record, arrays = archive.read(path)
     try:
-        if record["type"] == "molecule.Checkpoint":
+        if record["type"] == checkpoint.TYPE:
             raise ValueError(
                 f"{os.fspath(path)}: this is a checkpoint. Pass it to the solver as "
                 "checkpoint, and save the result."
