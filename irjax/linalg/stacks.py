@@ -14,8 +14,8 @@ from jax.scipy.linalg import lu_factor, lu_solve
 from irjax._arrays import matmul, rounding_of
 
 # OpenBLAS shares a triangular solve among threads from this many real numbers on. They
-# then spin for 0.1 s, on cores that XLA needs. Only for large matrices does that pay.
-_THREADED_SOLVE, _LARGE = 1024, 96
+# then spin for 0.1 s, on cores that XLA needs. A few narrower solves avoid that for free.
+_THREADED_SOLVE, _MAX_SLICES = 1024, 5
 
 
 @jax.custom_jvp
@@ -43,7 +43,7 @@ def solve(a: jax.Array, b: jax.Array) -> jax.Array:
     """a⁻¹b, for use within `for_each_matrix`. b is square."""
     size = a.shape[-1]
     widest = (_THREADED_SOLVE - 1) // (size * (1 + jnp.iscomplexobj(a)))
-    if a.ndim > 2 or size <= widest or size > _LARGE:
+    if a.ndim > 2 or not widest < size <= _MAX_SLICES * widest:
         return jnp.asarray(jnp.linalg.solve(a, b))
     slices = -(-size // widest)
     columns = jnp.pad(b, [(0, 0), (0, -size % slices)]).reshape(size, slices, -1)
