@@ -4,7 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from irjax import augment, dlr, molecule
+    from irjax import augment, dlr, lattice, molecule
     from irjax.algebra.convolution import convolve
     from irjax.algebra.green import dyson, free_green
     from irjax.algebra.moments import moments
@@ -66,6 +66,7 @@ __all__ = [
     "fit_noisy",
     "fixed_point",
     "free_green",
+    "lattice",
     "load",
     "lstsq",
     "molecule",

@@ -4,10 +4,11 @@ import math
 import operator
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
-from irjax._arrays import Scalar, is_traced, nan_unless, real_dtype
+from irjax._arrays import Scalar, as_inexact, freeze, is_traced, nan_unless, real_dtype
 
 
 def positive_number(value: Any, name: str) -> float:
@@ -37,6 +38,22 @@ def positive_scalar(value: Any, name: str) -> Scalar:
     value = jnp.asarray(value, real_dtype())
     checked: Scalar = nan_unless(jnp.isfinite(value) & (value > 0), value)
     return checked
+
+
+def finite_real(values: Any, name: str) -> jax.Array:
+    """An array of the working precision. Traced values are not inspected."""
+    values = as_inexact(values, name)
+    if jnp.iscomplexobj(values):
+        raise TypeError(
+            f"{name} must be real, but has dtype {values.dtype}. If its imaginary part is "
+            "only rounding, pass the real part."
+        )
+    if is_traced(values):
+        return jnp.asarray(values, real_dtype())
+    host = np.asarray(values, np.float64)
+    if not np.isfinite(host).all():
+        raise ValueError(f"{name} must be finite, but holds NaN or infinity.")
+    return jnp.asarray(freeze(host))
 
 
 def whole_number(value: Any, name: str, minimum: int = 1) -> int:

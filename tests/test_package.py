@@ -18,9 +18,11 @@ LAYERS = [
     "fitting",
     "solve",
     "molecule",
+    "lattice",
     "storage",
     "cli",
 ]
+PHYSICS = {"molecule", "lattice"}
 
 
 def run(code):
@@ -30,6 +32,7 @@ def run(code):
 @pytest.mark.parametrize("layer", LAYERS)
 def test_imports_run_one_way(layer):
     later = {f"irjax.{name}" for name in LAYERS[LAYERS.index(layer) + 1 :]}
+    later |= {f"irjax.{name}" for name in PHYSICS - {layer} if layer in PHYSICS}
     for path in (ROOT / "irjax" / layer).glob("*.py"):
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, ast.ImportFrom):
@@ -57,7 +60,7 @@ def test_import_changes_no_setting_and_makes_no_array():
 
 def test_every_export_is_documented():
     reference = "".join(p.read_text(encoding="utf-8") for p in (ROOT / "docs").glob("*.md"))
-    for module in (irjax, irjax.molecule):
+    for module in (irjax, irjax.molecule, irjax.lattice):
         for name in module.__all__:
             assert getattr(module, name).__doc__
             assert re.search(rf"`(irjax\.)?{name}\b", reference), name

@@ -5,7 +5,7 @@ import sys
 from collections.abc import Sequence
 
 from irjax import __version__
-from irjax.cli import basis, molecule
+from irjax.cli import basis, hubbard, molecule
 from irjax.cli.interrupts import remembering_interrupts
 
 _BAD_INPUT, _INTERRUPTED = 2, 130
@@ -24,6 +24,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     commands = parser.add_subparsers(title="commands", dest="command", required=True)
     basis.add_commands(commands)
     molecule.add_commands(commands)
+    hubbard.add_commands(commands)
     arguments = parser.parse_args(argv)
 
     try:

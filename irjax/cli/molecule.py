@@ -2,13 +2,11 @@
 
 import argparse
 import os
-import re
 import time
-import warnings
-import zipfile
 from pathlib import Path
 from typing import Any
 
+from irjax.cli import solving
 from irjax.cli.interrupts import raise_if_interrupted
 from irjax.cli.output import print_json, progress, writing
 from irjax.formats.atomic import require_writable
@@ -59,12 +57,7 @@ def add_commands(commands: Any) -> None:
         add("--density-fit", action="store_true", default=None, help="fit the integrals")
         add("--aux-basis", metavar="NAME", help="fit them in this (default: PySCF's choice)")
 
-        add = parser.add_argument_group("accuracy and convergence").add_argument
-        add("--wmax", type=float, help="frequency cutoff (default: from the integrals)")
-        add("--eps", type=float, help="accuracy of the IR basis (default: 2.2e-16)")
-        add("--tol", type=float, help="residual at which to stop (default: 1e-9)")
-        add("--max-iterations", type=int, metavar="N", help="default: 200")
-        add("--mixing", type=float, help="fraction of each step taken (default: 0.7)")
+        solving.add_accuracy_options(parser, "integrals", "1e-9")
 
         add = parser.add_argument_group("output").add_argument
         add(
@@ -77,66 +70,43 @@ def add_commands(commands: Any) -> None:
 
 
 def _run(arguments: argparse.Namespace) -> int:
-    from irjax import FiniteTempBasisSet, save
     from irjax.cli.molecule_input import read_system
     from irjax.cli.molecule_report import print_result, record_of
     from irjax.molecule.integrals import is_factorised
 
     _require_usable_files(arguments)
     system = read_system(arguments)
-    if arguments.wmax is None:
-        bases = system.choose_bases(arguments.beta, arguments.eps)
-    else:
-        bases = FiniteTempBasisSet(arguments.beta, arguments.wmax, arguments.eps)
+    bases = solving.chosen_bases(arguments, system, arguments.beta)
     name, count = arguments.file or "water in STO-3G (built in)", system.n_electrons
     electrons = "{} up and {} down".format(*count) if isinstance(count, tuple) else count
     if arguments.mu is not None:
         electrons = f"mu = {arguments.mu:g} decides the number of"
     factors = f", {system.v.shape[-3]} factors" if is_factorised(system.v.shape) else ""
     progress(f"{name}: {electrons} electrons in {system.n_orbitals} orbitals{factors}")
-    progress(
-        f"beta = {bases.beta:g}, wmax = {bases.wmax:g}, {bases.basis_f.size} basis functions"
-    )
+    solving.show_bases(bases)
 
     result = _solve(arguments, system, bases)
     record = record_of(arguments.command, system, result, bases)
     (print_json if arguments.json else print_result)(record)
-    if arguments.output is not None:
-        with writing(arguments.output):
-            save(arguments.output, result)
-        progress(f"saved to {arguments.output}")
+    solving.save_output(arguments.output, result)
     return 0 if result.converged else 1
 
 
 def _require_usable_files(arguments: argparse.Namespace) -> None:
-    """A fault in a name must show before the run, not after it."""
-    from irjax.storage.files import require_own_format
-
     outputs = [path for path in (arguments.output, arguments.checkpoint) if path is not None]
     paths = [os.path.realpath(path) for path in (*outputs, arguments.file or EXAMPLE)]
     if len(set(paths)) < len(paths):
         raise ValueError("The input, --checkpoint and --output must be different files.")
-    for path in outputs:
-        with writing(path):
-            require_writable(path)
-    if arguments.output is not None:
-        require_own_format(arguments.output)
-        if os.path.exists(arguments.output) and not _is_archive(arguments.output):
-            raise ValueError(
-                f"{arguments.output} exists and is not an .npz file, so it will not be "
-                "replaced. Give --output another name."
-            )
-
-
-def _is_archive(path: str) -> bool:
-    return zipfile.is_zipfile(path) or not os.path.getsize(path)
+    solving.require_usable_output(arguments.output)
+    if arguments.checkpoint is not None:
+        with writing(arguments.checkpoint):
+            require_writable(arguments.checkpoint)
 
 
 def _solve(arguments: argparse.Namespace, system: Any, bases: Any) -> Any:
     from irjax import molecule
 
-    options = {key: vars(arguments)[key] for key in _SOLVER_OPTIONS}
-    options = {key: value for key, value in options.items() if value is not None}
+    options = solving.given(arguments, *_SOLVER_OPTIONS)
     checkpoint = arguments.checkpoint
     resumes = checkpoint is not None and os.path.exists(checkpoint)
     start = time.monotonic()
@@ -153,21 +123,11 @@ def _solve(arguments: argparse.Namespace, system: Any, bases: Any) -> Any:
         )
 
     try:
-        with warnings.catch_warnings(record=True) as caught, writing(checkpoint):
-            warnings.simplefilter("always", RuntimeWarning)
-            result = getattr(molecule, arguments.command)(
+        with solving.showing_warnings(arguments.command), writing(checkpoint):
+            return getattr(molecule, arguments.command)(
                 system, bases, callback=show, **options
             )
     except KeyboardInterrupt:
         if checkpoint is not None and os.path.exists(checkpoint):
             progress(f"interrupted; the same command resumes from {checkpoint}")
         raise
-    for warning in caught:
-        progress(f"irjax {arguments.command}: warning: {_in_flags(str(warning.message))}")
-    return result
-
-
-def _in_flags(advice: str) -> str:
-    """'Raise max_iterations' becomes 'Raise --max-iterations'."""
-    keyword = r"(?<=[Rr]aise |lower )(wmax|tol|mixing|max_iterations)"
-    return re.sub(keyword, lambda match: "--" + match[0].replace("_", "-"), advice)

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from irjax.cli.output import print_table
+from irjax.cli.solving import accuracy_record
 
 
 def record_of(method: str, system: Any, result: Any, bases: Any) -> dict[str, Any]:
@@ -21,15 +22,7 @@ def record_of(method: str, system: Any, result: Any, bases: Any) -> dict[str, An
         "spin": counts[0] - counts[1] if isinstance(counts, list) else 0.0,
         "unpaired": _unpaired(system, result),
         "orbitals": system.n_orbitals,
-        "diagnosis": {
-            "ok": bool(result.diagnosis),
-            "cause": result.diagnosis.cause,
-            "tail": float(result.diagnosis.tail),
-            "limit": float(result.diagnosis.limit),
-        },
-        "beta": bases.beta,
-        "wmax": bases.wmax,
-        "basis_size": bases.basis_f.size,
+        **accuracy_record(result, bases),
     }
 
 

@@ -10,6 +10,7 @@ from typing import Any
 
 from scipy.linalg import eigvalsh
 
+from irjax._memory import require_memory
 from irjax.basis.finite_temp import FiniteTempBasis
 from irjax.cli.output import progress
 from irjax.formats import xyz
@@ -131,7 +132,7 @@ def _refuse_if_too_large(arguments: argparse.Namespace, v_shape: Any, spins: int
     """Before any integral is computed. The solver checks again, with the true sizes."""
     n = v_shape[-1]
     if arguments.cholesky is not None and len(v_shape) == 4:
-        limits.require_memory(20 * n**4, n, "to be factorised", "Use --density-fit.")
+        require_memory(20 * n**4, f"{n} orbitals", "to be factorised", "Use --density-fit.")
         v_shape = (n, n, n)
     method = importlib.import_module(f"irjax.molecule.{arguments.command}")
     # A single hydrogen atom needs this window already.

@@ -6,10 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from irjax._arrays import as_inexact, is_traced, matmul, rounding_of
+from irjax._arrays import Scalar, as_inexact, is_traced, matmul, rounding_of
 from irjax._checks import positive_number
 from irjax._pytree import Frozen
 from irjax.basis.abstract import AbstractBasis, require_basis
+from irjax.basis.finite_temp import FiniteTempBasis
+from irjax.basis.sve import SVEResult
 from irjax.fitting.causes import ADVICE, ir_projection, likely_cause
 from irjax.linalg.contraction import checked_axis
 from irjax.sampling.base import FUNCTIONS
@@ -18,6 +20,8 @@ from irjax.sampling.base import FUNCTIONS
 _MARGIN = 30
 # A limit above this would let nearly anything pass.
 _BLIND = 0.1
+# A tail that is too small to matter to a solver, even with a finer basis.
+_NEGLIGIBLE_TAIL = 1e-7
 
 
 class Diagnosis(Frozen):
@@ -83,6 +87,13 @@ class Diagnosis(Frozen):
     def _badness(self) -> jax.Array:
         return self.tail / self.limit + ~self.ok
 
+    def _basis_at(self, beta: Scalar) -> FiniteTempBasis:
+        """The IR basis that was diagnosed, rebuilt from its host tables."""
+        structure = self._basis_structure
+        outline: FiniteTempBasis = structure.unflatten([None] * structure.num_leaves)
+        tables = SVEResult._complete(outline._expansion)
+        return outline._replace(sve_result=tables).rescale(beta)
+
     def _worse_of(self, other: "Diagnosis") -> "Diagnosis":
         ours = jnp.isnan(self.tail) | (self._badness >= other._badness)
         worse: Diagnosis = jax.tree.map(lambda a, b: jnp.where(ours, a, b), self, other)
@@ -128,6 +139,12 @@ def diagnose(
         g_l = matmul(ir_projection(basis), g_l)
     verdict = _measure(g_l, constants, ir.significance, positive_number(tol, "tol"))
     return Diagnosis._make(**verdict, _basis_structure=jax.tree.structure(basis))
+
+
+def diagnose_solution(basis: AbstractBasis, g_l: jax.Array, sigma_l: jax.Array) -> Diagnosis:
+    """The worse of the two."""
+    tol = max(_NEGLIGIBLE_TAIL, 100 * rounding_of(g_l))
+    return diagnose(basis, g_l, tol=tol)._worse_of(diagnose(basis, sigma_l, tol=tol))
 
 
 @jax.jit

@@ -1,6 +1,5 @@
 """The Hamiltonian of a molecule, and the choice of bases for it."""
 
-import math
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -13,8 +12,7 @@ from irjax._checks import positive_number, whole_number
 from irjax._pytree import Frozen
 from irjax.molecule import integrals
 from irjax.molecule.chemical_potential import MARGIN
-from irjax.offline.expansion import MAX_LAMBDA
-from irjax.sampling.basis_set import FiniteTempBasisSet
+from irjax.sampling.basis_set import FiniteTempBasisSet, bases_covering
 
 # Σ has poles out to 1.5 bandwidths at second order, and a tail beyond at higher ones.
 _WINDOW_IN_BANDWIDTHS = 8.0
@@ -98,13 +96,7 @@ class Hamiltonian(Frozen):
         lambda_ = max(1.0, beta * _WINDOW_IN_BANDWIDTHS * self._bandwidth())
         if {0, self.n_orbitals} & set(self._counts):
             lambda_ += 2 * MARGIN
-        if lambda_ > MAX_LAMBDA:
-            raise ValueError(
-                f"At beta = {beta:g} this system needs Λ = {lambda_:.2g}, beyond the "
-                f"limit of {MAX_LAMBDA:g}. Use beta below {beta * MAX_LAMBDA / lambda_:.2g}."
-            )
-        lambda_ = min(2.0 ** math.ceil(math.log2(lambda_)), MAX_LAMBDA)
-        return FiniteTempBasisSet(beta, lambda_ / beta, eps)
+        return bases_covering(beta, lambda_, eps)
 
     def factorise(self, tol: float = 1e-10) -> Self:
         """The system with Cholesky factors for v, which give each integral to tol."""

@@ -6,9 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from irjax._arrays import rounding_of
 from irjax.fitting.causes import ADVICE
-from irjax.fitting.diagnosis import Diagnosis, diagnose
+from irjax.fitting.diagnosis import Diagnosis, diagnose_solution
 from irjax.molecule.dyson import Green, energy_parts
 from irjax.molecule.hamiltonian import Hamiltonian
 from irjax.molecule.loop import Problem, State, Unknowns
@@ -17,9 +16,6 @@ from irjax.molecule.safeguards import is_causal
 from irjax.molecule.stationary import total_energy
 from irjax.sampling.half_axis import HalfAxis
 from irjax.solve.convergence import Convergence, explain_failure
-
-# A tail of the IR coefficients that is too small to matter, even for a finer basis.
-_NEGLIGIBLE_TAIL = 1e-7
 
 
 def outcome_of(problem: Problem, x: Unknowns, g: Green, state: State) -> Convergence:
@@ -83,6 +79,4 @@ def explain(result: Result, system: Hamiltonian, tol: Any, count_is_fixed: bool)
 
 
 def _diagnose(mesh: HalfAxis, g_iw: jax.Array, sigma_iw: jax.Array) -> Diagnosis:
-    tol = max(_NEGLIGIBLE_TAIL, 100 * rounding_of(g_iw))
-    g, sigma = (diagnose(mesh.wn.basis, mesh.wn.fit(x), tol=tol) for x in (g_iw, sigma_iw))
-    return g._worse_of(sigma)
+    return diagnose_solution(mesh.wn.basis, mesh.wn.fit(g_iw), mesh.wn.fit(sigma_iw))

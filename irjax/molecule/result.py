@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import jax
 
 from irjax.basis.finite_temp import FiniteTempBasis
-from irjax.basis.sve import SVEResult
 from irjax.fitting.diagnosis import Diagnosis
 from irjax.solve.convergence import Convergence
 
@@ -65,10 +64,7 @@ class Result(Convergence):
     @property
     def basis(self) -> FiniteTempBasis:
         """The fermionic basis of the calculation."""
-        structure = self.diagnosis._basis_structure
-        outline: FiniteTempBasis = structure.unflatten([None] * structure.num_leaves)
-        tables = SVEResult._complete(outline._expansion)
-        return outline._replace(sve_result=tables).rescale(self.beta)
+        return self.diagnosis._basis_at(self.beta)
 
     def __repr__(self) -> str:
         return (

@@ -5,13 +5,12 @@ import jax.numpy as jnp
 
 from irjax._arrays import Scalar, matmul
 from irjax.molecule.dyson import SelfEnergy
+from irjax.solve.guard import guarded_step
 
 # The most that Im Σ̃ may rise above zero, in units of the frequency.
 _ACAUSAL = 0.1
 # The largest change of G⁻¹ in one step, relative to G⁻¹.
 _TRUST = 2.0
-# After so many steps without progress, as many plain ones follow.
-_STALL = 20
 
 
 def is_causal(dynamic: jax.Array, frequencies: jax.Array) -> jax.Array:
@@ -29,20 +28,16 @@ def safe_step(
     mixing: Scalar,
     steps_without_progress: jax.Array,
 ) -> SelfEnergy:
-    """The proposal, or where that cannot be trusted, a plain or a shorter step.
-
-    A plain step averages two causal functions, so it is causal. It also flows past the
-    place where a solution has just ceased to exist, around which extrapolation circles.
-    """
-    stalled = steps_without_progress // _STALL % 2 == 1
-    plain = stalled | ~is_causal(proposal.dynamic, frequencies)
-    weight = jnp.where(stalled, mixing / 2, mixing)
-    step = jax.tree.map(
-        lambda x, y, z: jnp.where(plain, weight * (y - x), z - x), current, image, proposal
+    causal = is_causal(proposal.dynamic, frequencies)
+    return guarded_step(
+        current,
+        image,
+        proposal,
+        causal,
+        lambda step: _relative_size(step, g_iw) / _TRUST,
+        mixing,
+        steps_without_progress,
     )
-    length = jnp.minimum(1, _TRUST / _relative_size(step, g_iw))
-    shortened: SelfEnergy = jax.tree.map(lambda x, d: x + length * d, current, step)
-    return shortened
 
 
 def _relative_size(step: SelfEnergy, g_iw: jax.Array) -> jax.Array:

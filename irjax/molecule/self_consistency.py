@@ -12,6 +12,7 @@ import numpy as np
 from jax import lax
 
 from irjax._arrays import as_working, is_single_precision, is_traced, real_dtype
+from irjax._memory import checked_if_differentiated
 from irjax.molecule import limits, loop
 from irjax.molecule.approximation import Approximation
 from irjax.molecule.checkpoint import Checkpoint
@@ -68,7 +69,7 @@ def solve(
     elif checkpoint is None:
         check = partial(limits.require_room_to_solve, *job, gradient=True)
         result = _run_compiled(problem, callback)
-        energy = limits.checked_if_differentiated(check, result.energy)
+        energy = checked_if_differentiated(check, result.energy)
         result = replace(result, energy=energy)
     else:
         raise TypeError(

@@ -22,10 +22,13 @@ class _History(NamedTuple):
     gram: jax.Array
 
     def record(self, slot: jax.Array, dx: jax.Array, dr: jax.Array) -> "_History":
-        residual_changes = self.residual_changes.at[slot].set(dr)
+        residual_changes = lax.dynamic_update_index_in_dim(
+            self.residual_changes, dr, slot, 0
+        )
+        x_changes = lax.dynamic_update_index_in_dim(self.x_changes, dx, slot, 0)
         overlaps = matmul(residual_changes, dr)
         gram = self.gram.at[slot].set(overlaps).at[:, slot].set(overlaps)
-        return _History(self.x_changes.at[slot].set(dx), residual_changes, gram)
+        return _History(x_changes, residual_changes, gram)
 
     def best_move(self, residual: jax.Array, mixing: Scalar) -> jax.Array:
         """To the combination of recent points of least residual, and a damped step on."""
@@ -69,20 +72,20 @@ class Anderson(NamedTuple):
         """The next point to try, given the residual f(x) - x at this one."""
         if not len(self.history.gram):
             return x + mixing * residual, self
-        dx = x - self.last_x
+        dx, dr = x - self.last_x, residual - self.last_residual
         grown = self.has_last & (norm(residual) > _OVERSHOOT * norm(self.last_residual))
         # A jump of f would otherwise be approached for ever.
         retreat = grown & (norm(dx) > 1e-3 * mixing * norm(self.last_residual))
-        return lax.cond(
-            retreat,
-            lambda: (self.last_x + dx / _GROWTH, self),
-            lambda: self._advance(x, residual, mixing),
-        )
+        onward, after = self._advance(x, residual, dx, dr, mixing)
+        # A lax.cond would copy the history. The slot that a retreat fills is the next to be
+        # overwritten, so it is never used.
+        rest = (jnp.where(retreat, *pair) for pair in zip(self[1:], after[1:], strict=True))
+        proposal = jnp.where(retreat, self.last_x + dx / _GROWTH, onward)
+        return proposal, Anderson(after.history, *rest)
 
     def _advance(
-        self, x: jax.Array, residual: jax.Array, mixing: Scalar
+        self, x: jax.Array, residual: jax.Array, dx: jax.Array, dr: jax.Array, mixing: Scalar
     ) -> tuple[jax.Array, "Anderson"]:
-        dx, dr = x - self.last_x, residual - self.last_residual
         # A change that is only rounding would send x anywhere.
         rounding = 4 * jnp.finfo(x.dtype).eps * norm(x + residual)
         scale = jnp.where(self.has_last & (norm(dr) > rounding), 1 / norm(dr), 0)

@@ -43,6 +43,19 @@ def gmres(operator: Operator, b: jax.Array, rtol: Scalar, max_cycles: int) -> ja
     return jnp.where(solved, size * x, jnp.nan)
 
 
+def orthogonalised(
+    w: jax.Array, vectors: jax.Array, count: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """w less its parts along the first `count` vectors, and the sizes of those parts."""
+
+    def remove(j: jax.Array, carry: Any) -> Any:
+        w, overlaps = carry
+        overlap = jnp.sum(vectors[j] * w)
+        return w - overlap * vectors[j], overlaps.at[j].set(overlap)
+
+    return lax.fori_loop(0, count, remove, (w, jnp.zeros(len(vectors), w.dtype)))
+
+
 def _cycle(operator: Operator, b: jax.Array, aim: jax.Array) -> jax.Array:
     """The best x in the Krylov space, whose Hessenberg matrix is kept as qᵀr."""
     length = min(KRYLOV_VECTORS, len(b))
@@ -54,14 +67,7 @@ def _cycle(operator: Operator, b: jax.Array, aim: jax.Array) -> jax.Array:
 
     def extend(state: Any) -> Any:
         k, vectors, q, r = state
-
-        def orthogonalise(j: jax.Array, carry: Any) -> Any:
-            w, column = carry
-            overlap = jnp.sum(vectors[j] * w)
-            return w - overlap * vectors[j], column.at[j].set(overlap)
-
-        start = operator(vectors[k]), jnp.zeros(length + 1, b.dtype)
-        w, column = lax.fori_loop(0, k + 1, orthogonalise, start)
+        w, column = orthogonalised(operator(vectors[k]), vectors, k + 1)
         column, below = matmul(q, column), norm(w)
         diagonal = jnp.hypot(column[k], below)
         cos, sin = column[k] / diagonal, below / diagonal

@@ -4,17 +4,20 @@ import os
 from pathlib import Path
 from typing import Any
 
+from irjax import lattice, molecule
 from irjax._arrays import is_traced
 from irjax.basis.abstract import AbstractBasis
 from irjax.formats import archive
 from irjax.molecule import checkpoint
-from irjax.molecule.result import Result
 from irjax.sampling.basis_set import FiniteTempBasisSet
-from irjax.storage import bases, results
+from irjax.storage import bases, lattice_results, molecule_results
+
+_RESULTS = {lattice.Result: lattice_results, molecule.Result: molecule_results}
 
 
 def save(
-    path: str | os.PathLike[str], basis: AbstractBasis | FiniteTempBasisSet | Result
+    path: str | os.PathLike[str],
+    basis: AbstractBasis | FiniteTempBasisSet | lattice.Result | molecule.Result,
 ) -> None:
     """Write any basis, a basis set or a solver's result to an `.npz` of exactly this name.
 
@@ -30,7 +33,7 @@ def save(
             "A traced basis or result cannot be saved. Save it outside jit, grad and vmap."
         )
     arrays: archive.Arrays = {}
-    kind = results if isinstance(basis, Result) else bases
+    kind = next((kind for cls, kind in _RESULTS.items() if isinstance(basis, cls)), bases)
     archive.write(path, kind.record_of(basis, arrays), arrays)
 
 
@@ -43,7 +46,9 @@ def load(path: str | os.PathLike[str]) -> Any:
                 f"{os.fspath(path)}: this is a checkpoint. Pass it to the solver as "
                 "checkpoint, and save the result."
             )
-        kind = results if record["type"] == results.TYPE else bases
+        kind = next(
+            (kind for kind in _RESULTS.values() if record["type"] == kind.TYPE), bases
+        )
         return kind.restored(record, arrays)
     except (KeyError, TypeError, IndexError) as error:
         raise archive.damaged(os.fspath(path), f"{type(error).__name__}: {error}") from None

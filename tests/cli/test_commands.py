@@ -59,7 +59,7 @@ def test_bad_input_exits_with_2(capsys, arguments, message):
     assert message in err
 
 
-@pytest.mark.parametrize("command", [[], ["basis"], ["gw"], ["gf2"]])
+@pytest.mark.parametrize("command", [[], ["basis"], ["gw"], ["gf2"], ["hubbard"]])
 def test_help_has_an_example(capsys, command):
     with pytest.raises(SystemExit, match="0"):
         main([*command, "--help"])

@@ -8,7 +8,6 @@ from pyscf import dft, gto, mp, scf
 
 import irjax
 from irjax import molecule
-from irjax.molecule import limits
 from tests.support.molecules import shared_bases
 from tests.support.transformations import assert_close, central_difference, quick_jit
 
@@ -69,7 +68,7 @@ def test_kinds_of_mean_field():
 
 
 def test_too_many_integrals_are_refused_before_they_are_computed(monkeypatch):
-    monkeypatch.setattr(limits, "_device_memory", lambda: 10_000)
+    monkeypatch.setattr("irjax._memory._device_memory", lambda _: 10_000)
     with pytest.raises(MemoryError, match="density_fit"):
         molecule.from_pyscf(scf.RHF(mol(WATER)))
 

@@ -147,12 +147,12 @@ def test_single_precision(h4):
 
 
 def test_too_large_a_job_is_refused(h4, monkeypatch):
-    monkeypatch.setattr(limits, "_device_memory", lambda: 1000)
+    monkeypatch.setattr("irjax._memory._device_memory", lambda _: 1000)
     bases = h4.choose_bases(5.0)
     with pytest.raises(MemoryError, match=r"4 orbitals need about .* GiB .* density-fitted"):
         molecule.gw(h4, bases)
     solve, gradient = limits.estimate(GW, h4.v.shape, 1, bases.basis_f.size)
-    monkeypatch.setattr(limits, "_device_memory", lambda: (solve + gradient) / 2)
+    monkeypatch.setattr("irjax._memory._device_memory", lambda _: (solve + gradient) / 2)
     jax.eval_shape(lambda s: molecule.gw(s, bases), h4)
     with pytest.raises(MemoryError, match="for a derivative of GW"):
         jax.eval_shape(jax.grad(lambda s: molecule.gw(s, bases).mu), h4)

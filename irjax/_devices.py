@@ -1,0 +1,103 @@
+"""Arrays that are split over devices. With no mesh, every method leaves them as they are."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Devices:
+    """All axes of the mesh act as one. An array's split axis is a multiple of `count`."""
+
+    mesh: Mesh | None = None
+
+    @staticmethod
+    def of(device_mesh: Any) -> "Devices":
+        if device_mesh is None:
+            return Devices()
+        if not isinstance(device_mesh, Mesh) or device_mesh.empty:
+            raise TypeError(
+                f"device_mesh must be a jax.sharding.Mesh, got {device_mesh!r}. Make one "
+                'with jax.make_mesh((jax.device_count(),), ("k",)).'
+            )
+        # On explicit axes, the user would have to annotate whatever touches a result.
+        names = device_mesh.axis_names
+        return Devices(Mesh(device_mesh.devices, names, (AxisType.Auto,) * len(names)))
+
+    @property
+    def count(self) -> int:
+        return 1 if self.mesh is None else self.mesh.size
+
+    def padded(self, x: Any, axis: int = 0) -> jax.Array:
+        """With zeros appended, so that this axis can be split."""
+        widths = [(0, -n % self.count * (i == axis)) for i, n in enumerate(x.shape)]
+        return jnp.pad(x, widths)
+
+    def split(self, tree: Any, axis: int | None) -> Any:
+        """Each device holds a part of this axis, or for None a copy of everything."""
+        if self.mesh is None:
+            return tree
+        return lax.with_sharding_constraint(tree, NamedSharding(self.mesh, self._spec(axis)))
+
+    def resplit(self, x: jax.Array, source: int, target: int) -> jax.Array:
+        """From one split axis to another, without gathering the whole anywhere."""
+        if self.mesh is None:
+            return x
+        exchange = partial(
+            lax.all_to_all,
+            axis_name=self.mesh.axis_names,
+            split_axis=target,
+            concat_axis=source,
+            tiled=True,
+        )
+        return self.on_each(exchange, (source,), target)(x)
+
+    def on_each(
+        self, f: Callable[..., Any], axes: tuple[int | None, ...], out_axis: int | None
+    ) -> Callable[..., Any]:
+        """f, applied by each device to its own part of the arguments."""
+        if self.mesh is None:
+            return f
+        specs = tuple(self._spec(axis) for axis in axes)
+        return jax.shard_map(
+            f,
+            mesh=self.mesh,
+            in_specs=specs,
+            out_specs=self._spec(out_axis),
+            check_vma=False,
+        )
+
+    def along_split_axis(
+        self, f: Callable[..., jax.Array], shared: Any, x: jax.Array
+    ) -> jax.Array:
+        """f(shared, x) for an f that mixes the split axis 1 of x, but not its rows."""
+        by_rows = self.resplit(self.padded(x), 1, 0)
+        return self.resplit(self.on_each(f, (None, 0), 0)(shared, by_rows), 0, 1)[: len(x)]
+
+    def flattened(self, x: jax.Array) -> jax.Array:
+        """x[row, split axis, ...] as a vector in which each device's part is contiguous."""
+        parts = self.split(x, 1).reshape(len(x), self.count, -1)
+        return self.split(parts.swapaxes(0, 1).reshape(-1), 0)
+
+    def unflattened(self, vector: jax.Array, row_shape: tuple[int, ...]) -> jax.Array:
+        """The inverse of `flattened`."""
+        parts = self.split(vector, 0).reshape(
+            self.count, -1, row_shape[0] // self.count, *row_shape[1:]
+        )
+        return self.split(parts.swapaxes(0, 1).reshape(-1, *row_shape), 1)
+
+    def _spec(self, axis: int | None) -> PartitionSpec:
+        assert self.mesh is not None
+        if axis is None:
+            return PartitionSpec()
+        return PartitionSpec(*[None] * axis, self.mesh.axis_names)
+
+
+ONE_DEVICE = Devices()

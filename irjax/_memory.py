@@ -1,0 +1,57 @@
+"""Refuse a calculation that cannot fit in memory, before it starts."""
+
+import os
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import jax
+
+from irjax._devices import ONE_DEVICE, Devices
+
+# A container's limit, in versions 2 and 1 of Linux's control groups.
+_CONTAINER_LIMITS = (
+    "/sys/fs/cgroup/memory.max",
+    "/sys/fs/cgroup/memory/memory.limit_in_bytes",
+)
+
+
+def require_memory(
+    needed: float, size: str, purpose: str, remedy: str, devices: Devices = ONE_DEVICE
+) -> None:
+    """`needed` is in bytes on each device."""
+    local = jax.local_devices()[:1] if devices.mesh is None else devices.mesh.local_devices
+    available = _device_memory(local)
+    if available is not None and needed > available:
+        raise MemoryError(
+            f"{size} need about {needed / 2**30:.1f} GiB {purpose}, but the "
+            f"device has {available / 2**30:.1f} GiB. {remedy}"
+        )
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def checked_if_differentiated(check: Callable[[], None], tree: Any) -> Any:
+    """The tree as it is. `check` runs only if JAX differentiates through it."""
+    return tree
+
+
+@checked_if_differentiated.defjvp
+def _check_now(check: Callable[[], None], primals: Any, tangents: Any) -> Any:
+    check()
+    return primals[0], tangents[0]
+
+
+def _device_memory(local: Any) -> float | None:
+    if local[0].platform != "cpu":
+        limit: int | None = (local[0].memory_stats() or {}).get("bytes_limit")
+        return limit
+    limits = []
+    with suppress(AttributeError, ValueError):  # Windows has no sysconf
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    for path in _CONTAINER_LIMITS:
+        with suppress(OSError, ValueError):
+            limits.append(int(Path(path).read_text(encoding="ascii")))
+    # CPU devices share the memory of their host.
+    return min(limits) / len(local) if limits else None

@@ -1,0 +1,95 @@
+"""What the commands that run a solver share."""
+
+import argparse
+import os
+import re
+import warnings
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from irjax.cli.output import progress, writing
+from irjax.formats.atomic import require_writable
+
+
+def add_accuracy_options(parser: argparse.ArgumentParser, window: str, tol: str) -> None:
+    add = parser.add_argument_group("accuracy and convergence").add_argument
+    add("--wmax", type=float, help=f"frequency cutoff (default: from the {window})")
+    add("--eps", type=float, help="accuracy of the IR basis (default: 2.2e-16)")
+    add("--tol", type=float, help=f"residual at which to stop (default: {tol})")
+    add("--max-iterations", type=int, metavar="N", help="default: 200")
+    add("--mixing", type=float, help="fraction of each step taken (default: 0.7)")
+
+
+def given(arguments: argparse.Namespace, *names: str) -> dict[str, Any]:
+    values = vars(arguments)
+    return {name: values[name] for name in names if values[name] is not None}
+
+
+def chosen_bases(arguments: argparse.Namespace, system: Any, beta: float) -> Any:
+    from irjax import FiniteTempBasisSet
+
+    if arguments.wmax is None:
+        return system.choose_bases(beta, arguments.eps)
+    return FiniteTempBasisSet(beta, arguments.wmax, arguments.eps)
+
+
+def show_bases(bases: Any) -> None:
+    size = bases.basis_f.size
+    progress(f"beta = {bases.beta:g}, wmax = {bases.wmax:g}, {size} basis functions")
+
+
+def accuracy_record(result: Any, bases: Any) -> dict[str, Any]:
+    diagnosis = result.diagnosis
+    return {
+        "diagnosis": {
+            "ok": bool(diagnosis),
+            "cause": diagnosis.cause,
+            "tail": float(diagnosis.tail),
+            "limit": float(diagnosis.limit),
+        },
+        "beta": bases.beta,
+        "wmax": bases.wmax,
+        "basis_size": bases.basis_f.size,
+    }
+
+
+def require_usable_output(path: str | None) -> None:
+    """A fault in a name must show before the run, not after it."""
+    from irjax.storage.files import require_own_format
+
+    if path is None:
+        return
+    with writing(path):
+        require_writable(path)
+    require_own_format(path)
+    if os.path.exists(path) and os.path.getsize(path) and not zipfile.is_zipfile(path):
+        raise ValueError(
+            f"{path} exists and is not an .npz file, so it will not be replaced. Give "
+            "--output another name."
+        )
+
+
+def save_output(path: str | None, result: Any) -> None:
+    from irjax import save
+
+    if path is not None:
+        with writing(path):
+            save(path, result)
+        progress(f"saved to {path}")
+
+
+@contextmanager
+def showing_warnings(command: str) -> Iterator[None]:
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", RuntimeWarning)
+        yield
+    for warning in caught:
+        progress(f"irjax {command}: warning: {in_flags(str(warning.message))}")
+
+
+def in_flags(advice: str) -> str:
+    """'Raise max_iterations' becomes 'Raise --max-iterations'."""
+    keyword = r"(?<=[Rr]aise |lower )(wmax|tol|mixing|max_iterations)"
+    return re.sub(keyword, lambda match: "--" + match[0].replace("_", "-"), advice)

@@ -1,0 +1,58 @@
+"""The checks that come before any calculation, and the grid on which it runs."""
+
+import math
+from typing import Any
+
+from irjax._arrays import is_single_precision, real_dtype
+from irjax._devices import Devices
+from irjax._memory import require_memory
+from irjax.lattice.grid import Grid
+from irjax.lattice.hoppings import described
+from irjax.lattice.hubbard import Hubbard
+from irjax.sampling.basis_set import FiniteTempBasisSet
+from irjax.sampling.half_axis import half_axis
+
+
+def checked_grid(method: str, model: Any, bases: Any, device_mesh: Any) -> Grid:
+    if not isinstance(model, Hubbard):
+        raise TypeError(
+            f"model must be a lattice.Hubbard, got {type(model).__name__}. Make one with "
+            "Hubbard(dispersion, u, mu) or Hubbard.from_hoppings."
+        )
+    if not isinstance(bases, FiniteTempBasisSet):
+        raise TypeError(
+            f"bases must be a FiniteTempBasisSet, got {type(bases).__name__}. "
+            "Make one with model.choose_bases(beta)."
+        )
+    if model.dispersion.dtype != real_dtype() and not is_single_precision():
+        raise ValueError(
+            "This model is in single precision, as it was made before 64-bit mode was "
+            "turned on. Make it again."
+        )
+    if model.u.ndim:
+        raise ValueError("This is a batch of models. Solve them with jax.vmap.")
+    if model.v is not None and method != "gw":
+        raise ValueError(
+            f"{method} takes only the on-site U, but the model has a V(q). Use lattice.gw, "
+            "or leave v out."
+        )
+    devices, mesh = Devices.of(device_mesh), model.dispersion.shape
+    if mesh[0] % devices.count:
+        fitting = mesh[0] + -mesh[0] % devices.count
+        raise ValueError(
+            f"The k mesh {mesh} is split along its first axis, which {devices.count} "
+            f"devices do not divide evenly. Use {fitting} points there, or fewer devices."
+        )
+    return Grid(half_axis(bases.basis_f), devices, mesh)
+
+
+def require_room(grid: Grid, copies: float, purpose: str) -> None:
+    """For so many arrays the size of G."""
+    points = math.prod(grid.mesh)
+    needed = copies * grid.basis.size * points * real_dtype().itemsize
+    remedy = (
+        "Use a coarser mesh, bases with a larger eps, a smaller mixing_depth, or more "
+        "devices through device_mesh."
+    )
+    size = described(grid.mesh)
+    require_memory(needed / grid.devices.count, size, f"for {purpose}", remedy, grid.devices)

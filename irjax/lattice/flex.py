@@ -1,0 +1,76 @@
+"""The fluctuation-exchange approximation."""
+
+import jax
+import jax.numpy as jnp
+from jax.sharding import Mesh
+
+from irjax._arrays import Scalar
+from irjax.lattice.approximation import Approximation, Susceptibilities, reciprocal
+from irjax.lattice.hubbard import Hubbard
+from irjax.lattice.result import Result
+from irjax.lattice.self_consistency import solve
+from irjax.sampling.basis_set import FiniteTempBasisSet
+from irjax.solve.iteration import Callback
+
+
+def flex(
+    model: Hubbard,
+    bases: FiniteTempBasisSet,
+    *,
+    tol: float | None = None,
+    max_iterations: int = 200,
+    mixing: float = 0.7,
+    mixing_depth: int = 8,
+    callback: Callback | None = None,
+    device_mesh: Mesh | None = None,
+) -> Result:
+    """Solve FLEX, with the spin and charge ladders of the particle-hole channel.
+
+        χ₀(r, τ) = G(r, τ) G(-r, β - τ)
+        χ_s = χ₀/(1 - Uχ₀),  χ_c = χ₀/(1 + Uχ₀)
+        Σ(r, τ) = U² (3χ_s/2 + χ_c/2 - χ₀)(r, τ) G(r, τ)
+
+    The start may lie beyond the Stoner instability; a converged result never does. It is
+    differentiable in `model`, and in β through `bases.rescale`.
+
+    Args:
+        model: The Hubbard model.
+        bases: From `model.choose_bases(beta)`.
+        tol: Stop when no element of Σ(k, iν), nor μ, changes by more than this. The
+            default is 1e-10, or 1e-4 in single precision.
+        max_iterations: The most evaluations of Σ.
+        mixing: The fraction of each change that is accepted. Lower it if the
+            residual swings.
+        mixing_depth: How many earlier steps Anderson mixing uses. Each costs two
+            copies of Σ.
+        callback: Called on the host as each iteration ends, with one object that has
+            the attributes `iteration`, `residual`, `mu` and `stoner`.
+        device_mesh: Split the k-points over these devices. Their number must divide the
+            first side of the k mesh.
+    """
+    options = tol, max_iterations, mixing, mixing_depth, callback
+    return solve(FLEX, model, bases, device_mesh, *options)
+
+
+def _instability(model: Hubbard, chi0: jax.Array) -> jax.Array:
+    """In the spin channel, or for an attractive U in the charge channel."""
+    return jnp.abs(model.u) * chi0.max()
+
+
+def _susceptibilities(model: Hubbard, chi0: jax.Array, scale: Scalar) -> Susceptibilities:
+    u = scale * model.u
+    spin, charge = chi0 * reciprocal(1 - u * chi0), chi0 * reciprocal(1 + u * chi0)
+    return Susceptibilities(chi0, spin, charge)
+
+
+def _interaction(model: Hubbard, chi: Susceptibilities) -> jax.Array:
+    return model.u**2 * (1.5 * chi.spin + 0.5 * chi.charge - chi.bare)
+
+
+def _pairing(model: Hubbard, chi: Susceptibilities, channel: str) -> jax.Array:
+    if channel == "singlet":
+        return model.u**2 * (3 * chi.spin - chi.charge) / 2
+    return -(model.u**2) * (chi.spin + chi.charge) / 2
+
+
+FLEX = Approximation("flex", _instability, _susceptibilities, _interaction, _pairing)

@@ -1,0 +1,42 @@
+"""Self-consistent second-order perturbation theory on a lattice."""
+
+import jax
+from jax.sharding import Mesh
+
+from irjax._arrays import Scalar
+from irjax.lattice.approximation import Approximation, Susceptibilities
+from irjax.lattice.hubbard import Hubbard
+from irjax.lattice.result import Result
+from irjax.lattice.self_consistency import solve
+from irjax.sampling.basis_set import FiniteTempBasisSet
+from irjax.solve.iteration import Callback
+
+
+def gf2(
+    model: Hubbard,
+    bases: FiniteTempBasisSet,
+    *,
+    tol: float | None = None,
+    max_iterations: int = 200,
+    mixing: float = 0.7,
+    mixing_depth: int = 8,
+    callback: Callback | None = None,
+    device_mesh: Mesh | None = None,
+) -> Result:
+    """Solve GF2. The arguments are those of `flex`.
+
+    Σ(r, τ) = U² G(r, τ)² G(-r, β - τ)
+    """
+    options = tol, max_iterations, mixing, mixing_depth, callback
+    return solve(GF2, model, bases, device_mesh, *options)
+
+
+def _susceptibilities(model: Hubbard, chi0: jax.Array, scale: Scalar) -> Susceptibilities:
+    return Susceptibilities(chi0, chi0, chi0)
+
+
+def _pairing(model: Hubbard, chi: Susceptibilities, channel: str) -> jax.Array:
+    return (1 if channel == "singlet" else -1) * model.u**2 * chi.bare
+
+
+GF2 = Approximation("gf2", None, _susceptibilities, None, _pairing)

@@ -1,0 +1,117 @@
+"""The transforms between (k, iν) and (r, τ).
+
+A function of (k, iν) is a complex array [positive frequency, *mesh], split over devices
+along the first axis of the mesh. It is real in (k, τ), so X(-r, τ) = X(r, τ)*, and half of
+the sites r are enough. A function of (r, τ) is [(τ, β - τ), τ ≥ β/2, *half of the sites],
+split along τ.
+"""
+
+from dataclasses import dataclass, field
+from functools import partial
+from typing import cast
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from irjax._arrays import Scalar, einsum
+from irjax._devices import Devices
+from irjax.basis.finite_temp import FiniteTempBasis
+from irjax.sampling.half_axis import HalfAxis
+from irjax.sampling.transform import Transform
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Grid:
+    axis: HalfAxis
+    devices: Devices
+    mesh: tuple[int, ...] = field(metadata={"static": True})
+
+    @property
+    def basis(self) -> FiniteTempBasis:
+        return cast(FiniteTempBasis, self.axis.wn.basis)
+
+    @property
+    def beta(self) -> Scalar:
+        return self.basis.beta
+
+    @property
+    def frequencies(self) -> jax.Array:
+        """ν, in a shape that broadcasts against the mesh."""
+        return self.axis.wn.frequencies.reshape(-1, *[1] * len(self.mesh))
+
+    def fermion_to_rt(self, x: jax.Array) -> jax.Array:
+        even, odd = self.to_times(self.axis.fermion_to_tau, x.imag, x.real)
+        even, odd = self.to_sites(even), self.to_sites(odd)
+        return jnp.stack([even + odd, even - odd])
+
+    def fermion_to_kw(self, x: jax.Array) -> jax.Array:
+        even, odd = self.to_momenta(x[0] + x[1]), self.to_momenta(x[0] - x[1])
+        imaginary, real = self.to_frequencies(self.axis.fermion_to_wn, even, odd)
+        return lax.complex(real, imaginary)
+
+    def boson_to_rt(self, x: jax.Array) -> jax.Array:
+        """The first of the two times. X(r, β - τ) = X(r, τ)* gives the other."""
+        blocks = [self.devices.padded(b) for b in self.axis.boson_to_tau._parity_blocks()]
+        late = _product(blocks[0], x.real) + _product(blocks[1], x.imag)
+        return self.to_sites(self.devices.resplit(late, 1, 0))
+
+    def boson_to_kw(self, x: jax.Array) -> jax.Array:
+        """The inverse of `boson_to_rt`."""
+        late = self.to_momenta(x)
+        early = self.devices.on_each(partial(inverted, start=1), (0,), 0)(late)
+        parts = self.to_frequencies(self.axis.boson_to_wn, late + early, late - early)
+        return lax.complex(*parts)
+
+    def to_times(self, transform: Transform, *parts: jax.Array) -> list[jax.Array]:
+        """The parts that are even and odd about β/2, each from its part in frequency."""
+        return [
+            self.devices.resplit(_product(self.devices.padded(block), part), 1, 0)
+            for block, part in zip(transform._parity_blocks(), parts, strict=True)
+        ]
+
+    def to_frequencies(self, transform: Transform, *parts: jax.Array) -> list[jax.Array]:
+        """From X(τ) + X(β - τ) and X(τ) - X(β - τ)."""
+        return [
+            _product(self.devices.padded(block, 1), self.devices.resplit(part, 0, 1))
+            for block, part in zip(transform._parity_blocks(), parts, strict=True)
+        ]
+
+    def to_sites(self, x: jax.Array) -> jax.Array:
+        return self.devices.on_each(self._to_sites, (0,), 0)(x)
+
+    def to_momenta(self, x: jax.Array) -> jax.Array:
+        return self.devices.on_each(self._to_momenta, (0,), 0)(x)
+
+    def on_site(self, x: jax.Array) -> jax.Array:
+        """X(r = 0, τ) on all the sampling times, in their order."""
+        late, early = self.devices.split(x[:, :, *[0] * len(self.mesh)].real, None)
+        times = self.basis.size
+        return jnp.concatenate(
+            [early[times % 2 : (times + 1) // 2][::-1], late[: (times + 1) // 2]]
+        )
+
+    def convolution(self, v: jax.Array, x: jax.Array) -> jax.Array:
+        """(1/N) Σ_q v(q) x(k - q), for two real functions of momentum alone."""
+
+        def convolve(v: jax.Array, x: jax.Array) -> jax.Array:
+            return self._to_momenta(self._to_sites(v) * self._to_sites(x))
+
+        return self.devices.on_each(convolve, (None, None), None)(v, x)
+
+    def _to_sites(self, x: jax.Array) -> jax.Array:
+        return jnp.fft.rfftn(x, axes=range(-len(self.mesh), 0), norm="forward")
+
+    def _to_momenta(self, x: jax.Array) -> jax.Array:
+        return jnp.fft.irfftn(x, self.mesh, axes=range(-len(self.mesh), 0), norm="forward")
+
+
+def inverted(x: jax.Array, start: int = 0) -> jax.Array:
+    """x(-k), where the mesh begins at the axis `start`."""
+    axes = tuple(range(start, x.ndim))
+    return jnp.roll(jnp.flip(x, axes), 1, axes)
+
+
+def _product(matrix: jax.Array, x: jax.Array) -> jax.Array:
+    return einsum("ab,b...->a...", matrix, x)

@@ -1,0 +1,160 @@
+"""The one-band Hubbard model, and the choice of bases for it."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from irjax._arrays import is_traced, nan_unless, required, rounding_of
+from irjax._checks import finite_real, positive_number
+from irjax._pytree import Frozen
+from irjax.lattice.grid import inverted
+from irjax.lattice.hoppings import checked_mesh, fourier_sum
+from irjax.sampling.basis_set import FiniteTempBasisSet, bases_covering
+
+# Σ has poles out to two bandwidths at second order, and a tail beyond at higher ones.
+_WINDOW_IN_BANDWIDTHS = 4.0
+
+
+@dataclass(frozen=True, eq=False, repr=False, init=False)
+class Hubbard(Frozen):
+    """H = Σ_kσ ε(k) n_kσ + U Σ_i n_i↑ n_i↓ + ½ Σ_ij V_ij :n_i n_j:.
+
+    Give either `mu` or `filling`. Change a field with `dataclasses.replace`.
+
+    Attributes:
+        dispersion: ε on a mesh of one to three dimensions. Index j of an axis of length n
+            is k = 2πj/n. It need not equal ε(-k).
+        u: The on-site interaction U.
+        mu: The chemical potential, less the uniform Hartree-Fock shift.
+        filling: Electrons per site, of both spins: between 0 and 2.
+        v: V(q) on the same mesh, for `gw` only. It is real and equals V(-q).
+    """
+
+    _leaves = ("dispersion", "u", "mu", "filling", "v")
+    dispersion: jax.Array
+    u: jax.Array
+    mu: jax.Array | None
+    filling: jax.Array | None
+    v: jax.Array | None
+
+    def __init__(
+        self, dispersion: Any, u: Any, mu: Any = None, *, filling: Any = None, v: Any = None
+    ) -> None:
+        if (mu is None) == (filling is None):
+            raise ValueError(
+                f"Give either mu or filling, but got {'neither' if mu is None else 'both'}. "
+                "With dataclasses.replace, set the other one to None."
+            )
+        dispersion = finite_real(dispersion, "dispersion")
+        if not (1 <= dispersion.ndim <= 3 and dispersion.size):
+            raise ValueError(
+                "dispersion must have the shape of a k mesh in 1, 2 or 3 dimensions, but "
+                f"has {dispersion.shape}. Use jax.vmap for several models."
+            )
+        self._set(
+            dispersion=dispersion,
+            u=_number(u, "u"),
+            mu=None if mu is None else _number(mu, "mu"),
+            filling=None if filling is None else _checked_filling(filling),
+            v=None if v is None else _checked_v(v, dispersion.shape),
+        )
+
+    @classmethod
+    def from_hoppings(
+        cls,
+        hoppings: Mapping[Any, Any],
+        mesh: Sequence[int],
+        u: Any,
+        mu: Any = None,
+        *,
+        filling: Any = None,
+        v: Mapping[Any, Any] | None = None,
+    ) -> Self:
+        """The model with ε(k) = -Σ_R t_R e^{ik·R} and V(q) = Σ_R V_R e^{iq·R}.
+
+        Args:
+            hoppings: t_R for each lattice vector R, such as {(1, 0): 1.0, (0, 1): 1.0}.
+                A missing -R gets the complex conjugate. The values may be traced.
+            mesh: The number of k-points along each reciprocal lattice vector.
+            v: V_R, likewise.
+        """
+        mesh = checked_mesh(mesh)
+        v_q = None if v is None else fourier_sum(v, mesh, "v")
+        return cls(-fourier_sum(hoppings, mesh, "hoppings"), u, mu, filling=filling, v=v_q)
+
+    def choose_bases(self, beta: float, eps: float | None = None) -> FiniteTempBasisSet:
+        """Bases whose ω_max covers the spectra of G, Σ and the susceptibilities.
+
+        Λ is rounded up to a power of two, so that similar models share one expansion and
+        one compiled solver.
+        """
+        beta = positive_number(beta, "beta")
+        if is_traced(self):
+            raise TypeError(
+                "choose_bases sets the size of arrays, so it needs a concrete model. Call "
+                "it outside jit, grad and vmap, and pass the bases in."
+            )
+        levels = np.asarray(self.dispersion)
+        if self.filling is None:
+            width = np.ptp(np.append(levels, np.asarray(self.mu)))
+        else:  # the μ of a nearly empty or full band lies outside it
+            width = np.ptp(levels) - np.log(min(self.filling, 2 - self.filling)) / beta
+        width += np.abs(
+            np.asarray(self.u) + (0 if self.v is None else np.asarray(self.v))
+        ).max()
+        return bases_covering(beta, float(beta * _WINDOW_IN_BANDWIDTHS * width), eps)
+
+    def __repr__(self) -> str:
+        fixed = f"mu={self.mu}" if self.filling is None else f"filling={self.filling}"
+        v = "" if self.v is None else ", with v"
+        return f"Hubbard(mesh={np.shape(self.dispersion)}, u={self.u}, {fixed}{v})"
+
+    @property
+    def _v_q(self) -> jax.Array:
+        """U + V(q). Only the even part of V acts, which matters to derivatives."""
+        return self.u if self.v is None else self.u + (self.v + inverted(self.v)) / 2
+
+
+def _number(value: Any, name: str) -> jax.Array:
+    number = finite_real(value, name)
+    if number.shape:
+        raise ValueError(
+            f"{name} must be one number, but has shape {number.shape}. Use jax.vmap for "
+            "several values."
+        )
+    return number
+
+
+def _checked_filling(value: Any) -> jax.Array:
+    filling = _number(value, "filling")
+    known = filling if is_traced(filling) else np.asarray(filling)
+    valid = required(
+        (known > 0) & (known < 2),
+        lambda: (
+            f"filling counts both spins, and lies strictly between 0 and 2; got {value}."
+        ),
+    )
+    return nan_unless(valid, filling) if is_traced(valid) else filling
+
+
+def _checked_v(values: Any, mesh: tuple[int, ...]) -> jax.Array:
+    v = finite_real(values, "v")
+    if v.shape != mesh:
+        raise ValueError(
+            f"v must hold V(q) on the mesh of the dispersion, {mesh}, but has shape "
+            f"{v.shape}. Hubbard.from_hoppings builds it from the interactions of "
+            "neighbours."
+        )
+    with jax.ensure_compile_time_eval():
+        even = jnp.abs(v - inverted(v)).max() <= rounding_of(v) ** 0.5 * jnp.abs(v).max()
+    valid = required(
+        even,
+        lambda: (
+            "v must equal V(-q), since V_ij = V_ji. Check that its mesh starts at q = 0."
+        ),
+    )
+    return nan_unless(valid, v) if is_traced(valid) else v

@@ -1,0 +1,160 @@
+"""The loop Σ → G → χ₀ → Σ, as single steps that Python or a compiled loop may drive.
+
+A ladder 1/(1 - S) diverges at S = 1, and a start often lies beyond that. So the distance
+δ = 1 - S is an unknown of its own, and the ladders are summed with the interaction divided
+by S + δ. That keeps every iterate on the physical side, and is exact at the solution. It
+also takes the stiffness out of the map as δ → 0.
+"""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from irjax.lattice.approximation import Approximation, Susceptibilities, bubble, dressed
+from irjax.lattice.dyson import Unknowns, dyson, exchange_term, free_start, static_levels
+from irjax.lattice.filling import is_gapped, mu_correction
+from irjax.lattice.grid import Grid
+from irjax.lattice.hubbard import Hubbard
+from irjax.solve.guard import guarded_step
+from irjax.solve.iteration import Iteration, Settings
+
+# About dS/d(ln δ) near the instability, by which a larger Σ damps χ₀.
+_FEEDBACK = 0.2
+_FIRST_DISTANCE = 0.1
+# The most that Im Σ̃ may rise above zero, in units of the frequency.
+_ACAUSAL = 0.1
+# The largest change of G⁻¹ in one step, relative to G⁻¹.
+_TRUST = 2.0
+
+
+class Measured(NamedTuple):
+    mu: jax.Array
+    stoner: jax.Array
+    stable: jax.Array  # whether 1 - S is near δ, and so positive
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Problem:
+    approximation: Approximation = field(metadata={"static": True})
+    model: Hubbard
+    grid: Grid
+    settings: Settings
+
+    def instability(self, chi0: jax.Array) -> jax.Array:
+        """S."""
+        measure, static = self.approximation.instability, chi0[0].real
+        return (
+            jnp.zeros((), static.dtype) if measure is None else measure(self.model, static)
+        )
+
+    def susceptibilities(self, chi0: jax.Array, x: Unknowns) -> Susceptibilities:
+        scale = 1 / (self.instability(chi0) + jnp.exp(x.log_distance))
+        return self.approximation.susceptibilities(self.model, chi0, scale)
+
+    def equations(
+        self, x: Unknowns, g: jax.Array, gapped: jax.Array
+    ) -> tuple[Unknowns, Measured]:
+        """The map whose fixed point is the solution."""
+        model, grid, distance = self.model, self.grid, jnp.exp(x.log_distance)
+        g_rt = grid.fermion_to_rt(g)
+        chi0 = grid.boson_to_kw(bubble(g_rt))
+        if self.approximation.interaction is None:
+            v_rt = model.u**2 * bubble(g_rt)
+        else:
+            chi = self.susceptibilities(chi0, x)
+            v_rt = grid.boson_to_rt(self.approximation.interaction(model, chi))
+
+        mu, mismatch = model.mu, 1 - self.instability(chi0) - distance
+        if mu is None:
+            assert model.filling is not None
+            mu = x.mu + mu_correction(
+                grid, g, static_levels(model, x), model.filling, gapped
+            )
+        image = Unknowns(
+            dressed(grid, v_rt, g_rt),
+            exchange_term(model, grid, g),
+            mu,
+            x.log_distance + jnp.tanh(mismatch / (distance + _FEEDBACK)),
+        )
+        stable = jnp.abs(mismatch) < distance / 10
+        return image, Measured(x.mu, stoner_factor(model, chi0), stable)
+
+    def pack(self, x: Unknowns) -> jax.Array:
+        """A number is repeated at every k, so that its weight is the same on every mesh."""
+        static = jnp.stack(jnp.broadcast_arrays(x.exchange, x.mu, x.log_distance))
+        rows = jnp.concatenate([x.dynamic.real, x.dynamic.imag, static])
+        return self.grid.devices.flattened(rows)
+
+    def unpack(self, vector: jax.Array) -> Unknowns:
+        rows = self.grid.devices.unflattened(vector, self.grid.mesh)
+        dynamic = lax.complex(*jnp.split(rows[:-3], 2))
+        return Unknowns(dynamic, rows[-3], rows[-2].mean(), rows[-1].mean())
+
+
+class State(NamedTuple):
+    iteration: Iteration
+    measured: Measured
+    gapped: jax.Array
+    converged: jax.Array
+
+    @property
+    def running(self) -> jax.Array:
+        return self.iteration.can_go_on & ~self.converged
+
+
+def begin(problem: Problem) -> State:
+    model, grid = problem.model, problem.grid
+    x = free_start(model, grid)
+    chi0 = grid.boson_to_kw(bubble(grid.fermion_to_rt(dyson(model, grid, x))))
+    distance = jnp.maximum(1 - problem.instability(chi0), _FIRST_DISTANCE)
+    start = problem.pack(x._replace(log_distance=jnp.log(distance)))
+    no = jnp.array(False)
+    return State(
+        Iteration.start(start, problem.settings), Measured(x.mu, distance, no), no, no
+    )
+
+
+def advance(problem: Problem, state: State) -> State:
+    model, grid, settings = problem.model, problem.grid, problem.settings
+    x, gapped = problem.unpack(state.iteration.proposal), state.gapped
+    g = dyson(model, grid, x)
+    if model.filling is not None:
+        xi = static_levels(model, x)
+        gapped = is_gapped(grid, grid.axis.at_half_beta(g), xi, model.filling, gapped)
+    image, measured = problem.equations(x, g, gapped)
+
+    anderson = state.iteration.anderson.with_new_goal(gapped != state.gapped)
+    iteration = _mixed(problem, state.iteration._replace(anderson=anderson), image, g)
+    converged = (iteration.residual <= settings.tol) & measured.stable
+    return State(iteration, measured, gapped, converged)
+
+
+def stoner_factor(model: Hubbard, chi0: jax.Array) -> jax.Array:
+    return jnp.abs(model.u) * chi0[0].real.max()
+
+
+def is_causal(grid: Grid, dynamic: jax.Array) -> jax.Array:
+    """Whether Im Σ̃(k, iν) ≤ 0, as far as it matters to G."""
+    return (dynamic.imag - _ACAUSAL * grid.frequencies).max() <= 0
+
+
+def _mixed(
+    problem: Problem, iteration: Iteration, image: Unknowns, g: jax.Array
+) -> Iteration:
+    def size_of(vector: jax.Array) -> jax.Array:
+        step = problem.unpack(vector)
+        change = g[0] * (step.dynamic[0] + step.exchange - step.mu)
+        return jnp.maximum(jnp.abs(change).max() / _TRUST, jnp.abs(step.log_distance))
+
+    settings, target = problem.settings, problem.pack(image)
+    iteration = iteration.after(target, settings)
+    causal = is_causal(problem.grid, problem.unpack(iteration.proposal).dynamic)
+    waited = iteration.anderson.steps_since_best
+    proposal = guarded_step(
+        iteration.x, target, iteration.proposal, causal, size_of, settings.mixing, waited
+    )
+    return iteration._replace(proposal=proposal)
