@@ -14,7 +14,7 @@ from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class Devices:
-    """All axes of the mesh act as one. An array's split axis is a multiple of `count`."""
+    """All axes of the mesh act as one. Only within jit may a split be uneven."""
 
     mesh: Mesh | None = None
 
@@ -35,10 +35,10 @@ class Devices:
     def count(self) -> int:
         return 1 if self.mesh is None else self.mesh.size
 
-    def padded(self, x: Any, axis: int = 0) -> jax.Array:
-        """With zeros appended, so that this axis can be split."""
+    def padded(self, x: Any, axis: int = 0, fill: float = 0) -> jax.Array:
+        """Lengthened so that this axis can be split."""
         widths = [(0, -n % self.count * (i == axis)) for i, n in enumerate(x.shape)]
-        return jnp.pad(x, widths)
+        return jnp.pad(x, widths, constant_values=fill) if x.shape[axis] % self.count else x
 
     def split(self, tree: Any, axis: int | None) -> Any:
         """Each device holds a part of this axis, or for None a copy of everything."""
@@ -73,6 +73,29 @@ class Devices:
             out_specs=self._spec(out_axis),
             check_vma=False,
         )
+
+    def by_rows(self, f: Callable[..., jax.Array], shared: Any, *stacks: Any) -> jax.Array:
+        """f(shared, *stacks) for an f that treats each row of the stacks on its own."""
+        axes = (None, *[0] * len(stacks))
+        rows = self.on_each(f, axes, 0)(shared, *map(self.padded, stacks))
+        return self.split(rows[: len(stacks[-1])], 0)
+
+    def by_columns(self, f: Callable[[jax.Array], Any], stack: jax.Array) -> Any:
+        """f(stack) for an f that mixes the matrices of a stack, element by element."""
+        result = f(self.split(stack, stack.ndim - 2))
+        return self.split(result, result.ndim - 2)
+
+    def first_row(self, stack: jax.Array) -> jax.Array:
+        """On every device. The derivative of plain indexing would make a whole stack."""
+        if self.mesh is None:
+            return stack[0]
+        is_first = jnp.arange(len(stack)).reshape(-1, *[1] * (stack.ndim - 1)) == 0
+        return self.split(self.split(stack, 0).sum(axis=0, where=is_first), None)
+
+    def split_evenly(self, x: jax.Array) -> jax.Array:
+        """Along the first axis that allows it, if any does."""
+        even = (axis for axis, length in enumerate(x.shape) if length % self.count == 0)
+        return self.split(x, next(even, None))
 
     def along_split_axis(
         self, f: Callable[..., jax.Array], shared: Any, x: jax.Array

@@ -39,7 +39,7 @@ def dyson(
             f"{(count, *orbitals)}. Further axes need matrices h, and go before the "
             "orbitals. Add a static Σ to h; for none at all, use free_green."
         )
-    g = _resolvent(sampling.frequencies, xi, s, sigma[:, None, None] if is_number else sigma)
+    g = resolvent(sampling.frequencies, xi, s, sigma[:, None, None] if is_number else sigma)
     return _finished(g, is_number)
 
 
@@ -56,7 +56,7 @@ def free_green(
     require_sampling(sampling)
     h, s, mu, is_number = checked_operators(sampling, h, mu, overlap)
     if isinstance(sampling, MatsubaraSampling):
-        return _finished(_resolvent(sampling.frequencies, h - mu * s, s), is_number)
+        return _finished(resolvent(sampling.frequencies, h - mu * s, s), is_number)
 
     assert isinstance(sampling, TauSampling)
     basis = complete_basis(sampling.basis)
@@ -70,7 +70,7 @@ def free_green(
         _has_levels_within(xi, s, basis.wmax), lambda: _fault(xi, s, basis.wmax)
     )
     wn = MatsubaraSampling(basis, positive_only=True)
-    g = _resolvent(wn.frequencies, xi, s)
+    g = resolvent(wn.frequencies, xi, s)
     # G(τ) is Hermitian: its real part is symmetric, and its imaginary part antisymmetric.
     g_tau = to_times(wn, (g + g.mT) / 2, sampling)
     if jnp.iscomplexobj(xi):
@@ -79,7 +79,7 @@ def free_green(
 
 
 @jax.jit
-def _resolvent(nu: jax.Array, xi: jax.Array, s: jax.Array, sigma: Any = None) -> jax.Array:
+def resolvent(nu: jax.Array, xi: jax.Array, s: jax.Array, sigma: Any = None) -> jax.Array:
     def at_one_frequency(nu: jax.Array, sigma: Any) -> jax.Array:
         return 1j * nu * s - xi - (0 if sigma is None else sigma)
 

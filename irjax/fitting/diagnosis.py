@@ -147,6 +147,22 @@ def diagnose_solution(basis: AbstractBasis, g_l: jax.Array, sigma_l: jax.Array) 
     return diagnose(basis, g_l, tol=tol)._worse_of(diagnose(basis, sigma_l, tol=tol))
 
 
+def telling_columns(x_l: jax.Array) -> jax.Array:
+    """The elements with the largest peak and the largest tail, which decide a diagnosis.
+
+    They are picked by masks, as indexing would gather an array that is split over devices.
+    """
+    x_l, axes = jax.lax.stop_gradient(x_l), tuple(range(1, x_l.ndim))
+    index = jnp.arange(x_l[0].size).reshape(x_l.shape[1:])
+
+    def column(part: jax.Array) -> jax.Array:
+        size = jnp.nan_to_num(jnp.abs(part), nan=jnp.inf).max(axis=0)
+        chosen = index.max(where=size == size.max(), initial=0)
+        return x_l.sum(axes, where=index == chosen)
+
+    return jnp.stack([column(x_l), column(x_l[-2:])], axis=1)
+
+
 @jax.jit
 def _measure(g_l: jax.Array, constants: jax.Array, s: jax.Array, tol: Any) -> dict[str, Any]:
     g_l, constants = jax.lax.stop_gradient((g_l, constants))

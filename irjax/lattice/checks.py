@@ -43,7 +43,7 @@ def checked_grid(method: str, model: Any, bases: Any, device_mesh: Any) -> Grid:
             f"The k mesh {mesh} is split along its first axis, which {devices.count} "
             f"devices do not divide evenly. Use {fitting} points there, or fewer devices."
         )
-    return Grid(half_axis(bases.basis_f), devices, mesh)
+    return Grid(half_axis(bases.basis_f, devices), mesh)
 
 
 def require_room(grid: Grid, copies: float, purpose: str) -> None:

@@ -101,7 +101,7 @@ def linearised_gap(
         tol = 1e-5 if is_single_precision() else 1e-10
     settings = Settings.checked(tol, 1.0, 0, max_iterations, None)
 
-    grid = Grid(half_axis(result.basis), result._devices, mesh)
+    grid = Grid(half_axis(result.basis, result._devices), mesh)
     wedge = wedge_of(group, channel, mesh, grid.devices.count)
     if not wedge.mask.any():
         raise ValueError(

@@ -25,8 +25,11 @@ from irjax.sampling.transform import Transform
 @dataclass(frozen=True)
 class Grid:
     axis: HalfAxis
-    devices: Devices
     mesh: tuple[int, ...] = field(metadata={"static": True})
+
+    @property
+    def devices(self) -> Devices:
+        return self.axis.devices
 
     @property
     def basis(self) -> FiniteTempBasis:

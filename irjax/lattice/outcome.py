@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from irjax._arrays import Scalar
 from irjax.fitting.causes import ADVICE
-from irjax.fitting.diagnosis import Diagnosis, diagnose_solution
+from irjax.fitting.diagnosis import Diagnosis, diagnose_solution, telling_columns
 from irjax.lattice.approximation import bubble
 from irjax.lattice.dyson import Unknowns, dyson
 from irjax.lattice.filling import filling_of
@@ -86,21 +86,13 @@ def explain(result: Result, tol: Any) -> str:
 
 
 def diagnosis_of(model: Hubbard, grid: Grid, g: jax.Array, dynamic: jax.Array) -> Diagnosis:
-    g_l, sigma_l = (_telling_columns(grid.axis.wn.fit(x)) for x in (g, dynamic))
+    g_l, sigma_l = (telling_columns(grid.axis.wn.fit(x)) for x in (g, dynamic))
     return diagnose_columns(grid, g_l, sigma_l, jnp.abs(model._v_q).max())
 
 
 def diagnose_columns(grid: Grid, g_l: jax.Array, sigma_l: jax.Array, u: Scalar) -> Diagnosis:
     # The Σ of a nearly empty band is tiny, but has the errors of U²G.
     return diagnose_solution(grid.basis, g_l, jnp.hstack([sigma_l, u**2 * g_l / 10]))
-
-
-def _telling_columns(x_l: jax.Array) -> jax.Array:
-    """The k with the largest peak and that with the largest tail. Indexing would gather."""
-    x_l = jax.lax.stop_gradient(x_l).reshape(len(x_l), -1)
-    chosen = [jnp.argmax(jnp.abs(part).max(axis=0)) for part in (x_l, x_l[-2:])]
-    momenta = jnp.arange(x_l.shape[1])
-    return jnp.stack([jnp.where(momenta == k, x_l, 0).sum(axis=1) for k in chosen], axis=1)
 
 
 def _energy(model: Hubbard, grid: Grid, x: Unknowns, g: jax.Array) -> jax.Array:

@@ -15,6 +15,7 @@ class Sizes(NamedTuple):
     integral_spins: int  # two if the spins have different orbitals
     channels: int  # the values of Q in the interaction
     times: int
+    devices: int
 
 
 class Approximation(NamedTuple):
@@ -23,5 +24,5 @@ class Approximation(NamedTuple):
     self_energy: Callable[[Interaction, HalfAxis, jax.Array], jax.Array]
     # From V, dV and Ĝ(iν) to the change of the Luttinger-Ward functional Φ̃ at fixed G.
     functional_change: Callable[[Interaction, Interaction, HalfAxis, jax.Array], jax.Array]
-    # About how many numbers one evaluation holds, and one with its derivative.
+    # About how many numbers one evaluation holds on a device, and one with its derivative.
     workspace: Callable[[Sizes], tuple[float, float]]

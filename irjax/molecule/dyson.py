@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from irjax.algebra import green
+from irjax.algebra.green import resolvent
 from irjax.molecule.chemical_potential import chemical_potential
 from irjax.molecule.model import Model, symmetric
 from irjax.molecule.result import EnergyParts
@@ -31,13 +31,18 @@ def dyson(model: Model, mesh: HalfAxis, sigma: SelfEnergy, shift: jax.Array) -> 
     """
     mu = model.mu
     if mu is None:
-        static = symmetric(sigma.fock + sigma.dynamic[0].real)
+        static = symmetric(sigma.fock + mesh.devices.first_row(sigma.dynamic).real)
         beta = jnp.asarray(mesh.wn.basis.beta, static.dtype)
         mu = chemical_potential(static, beta, model.filled) + shift
 
-    xi = sigma.fock - mu[:, None, None] * jnp.eye(model.h.shape[-1], dtype=mu.dtype)
-    g = symmetric(green.dyson(mesh.wn, xi, sigma.dynamic))
-    return Green(mu, g, mesh.wn.matsubara_sum(g))
+    identity, devices = jnp.eye(model.h.shape[-1], dtype=mu.dtype), mesh.devices
+
+    def invert(xi: jax.Array, nu: jax.Array, dynamic: jax.Array) -> jax.Array:
+        return symmetric(resolvent(nu, xi, jnp.eye(xi.shape[-1], dtype=xi.dtype), dynamic))
+
+    nu = devices.padded(mesh.wn.frequencies, fill=1)
+    g = devices.by_rows(invert, sigma.fock - mu[:, None, None] * identity, nu, sigma.dynamic)
+    return Green(mu, g, devices.split(devices.by_columns(mesh.wn.matsubara_sum, g), None))
 
 
 def energy_parts(model: Model, mesh: HalfAxis, dynamic: jax.Array, g: Green) -> EnergyParts:

@@ -2,18 +2,19 @@
 
 import itertools
 import os
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+from jax.sharding import Mesh
 
 from irjax._arrays import einsum, matmul
 from irjax.molecule.approximation import Approximation, Sizes
 from irjax.molecule.dyson import dynamic_energy
 from irjax.molecule.hamiltonian import Hamiltonian
 from irjax.molecule.interaction import Interaction
-from irjax.molecule.pairs import pair_times, unpair_times
+from irjax.molecule.pairs import over_time_pairs, unpair_times
 from irjax.molecule.result import Result
 from irjax.molecule.self_consistency import solve
 from irjax.sampling.basis_set import FiniteTempBasisSet
@@ -32,12 +33,13 @@ def gf2(
     mixing_depth: int = 8,
     callback: Callback | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
+    device_mesh: Mesh | None = None,
 ) -> Result:
     """Solve GF2. The arguments are those of `gw`.
 
     Σ̃^σ_ij(τ) = -Σ_σ' G^σ_kl(τ) G^σ'_qm(τ) G^σ'_np(-τ) V_ikpq (V_ljmn - δ_σσ' V_mjln)
     """
-    options = tol, max_iterations, mixing, mixing_depth, callback, checkpoint
+    options = tol, max_iterations, mixing, mixing_depth, callback, checkpoint, device_mesh
     return solve(GF2, system, bases, mu, *options)
 
 
@@ -59,7 +61,7 @@ def self_energy(interaction: Interaction, mesh: HalfAxis, g: jax.Array) -> jax.A
         """y_d'abc = G_d'd x_abcd: one matrix product, with no transposition in memory."""
         return matmul(g, x.reshape(-1, n).T).reshape(-1, n)
 
-    def at_two_times(pair: jax.Array) -> jax.Array:
+    def at_two_times(vertices: Any, pair: jax.Array) -> jax.Array:
         # G(-τ) = -G(β - τ). The times τ and β - τ share the bubble, with m and n exchanged.
         early, late = pair
         sigma = jnp.zeros_like(pair)
@@ -69,17 +71,19 @@ def self_energy(interaction: Interaction, mesh: HalfAxis, g: jax.Array) -> jax.A
             sigma = sigma.at[1, s].add(matmul(attach(late[s], bubble_mnik).T, w_lnmj))
         return sigma
 
-    # One pair after another, also in reverse mode, so only n⁴ numbers are alive.
-    return unpair_times(lax.map(jax.checkpoint(at_two_times), pair_times(g)), len(g))
+    sigma = over_time_pairs(at_two_times, mesh.devices, vertices, g)
+    return mesh.devices.by_columns(partial(unpair_times, times=len(g)), sigma)
 
 
 def functional_change(
     v: Interaction, dv: Interaction, mesh: HalfAxis, g_iw: jax.Array
 ) -> jax.Array:
     """Of Φ̃ = ¼ Σ_σ T Σ_n Tr[Σ̃ G]."""
-    g = mesh.fermion_to_tau(g_iw)
+    g = mesh.devices.by_columns(mesh.fermion_to_tau, g_iw)
     _, change = jax.jvp(lambda v: self_energy(v, mesh, g), (v,), (dv,))
-    return dynamic_energy(mesh, mesh.fermion_to_wn(change), g_iw) / 2
+    return (
+        dynamic_energy(mesh, mesh.devices.by_columns(mesh.fermion_to_wn, change), g_iw) / 2
+    )
 
 
 def _workspace(sizes: Sizes) -> tuple[float, float]:

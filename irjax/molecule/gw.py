@@ -1,18 +1,19 @@
 """The self-consistent GW approximation."""
 
 import os
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+from jax.sharding import Mesh
 
 from irjax._arrays import einsum
 from irjax.linalg.geometric_series import geometric_series
 from irjax.molecule.approximation import Approximation, Sizes
 from irjax.molecule.hamiltonian import Hamiltonian
 from irjax.molecule.interaction import Interaction
-from irjax.molecule.pairs import pair_times, unpair_times
+from irjax.molecule.pairs import over_time_pairs, unpair_times
 from irjax.molecule.result import Result
 from irjax.molecule.self_consistency import solve
 from irjax.sampling.basis_set import FiniteTempBasisSet
@@ -31,6 +32,7 @@ def gw(
     mixing_depth: int = 8,
     callback: Callback | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
+    device_mesh: Mesh | None = None,
 ) -> Result:
     """Solve GW.
 
@@ -55,8 +57,10 @@ def gw(
             the attributes `iteration`, `residual` and `energy`.
         checkpoint: A file that is replaced after each iteration. If it exists, the run
             resumes from it. It cannot be used under jit, grad or vmap.
+        device_mesh: Split the times and the frequencies over these devices. Each holds
+            all the integrals.
     """
-    options = tol, max_iterations, mixing, mixing_depth, callback, checkpoint
+    options = tol, max_iterations, mixing, mixing_depth, callback, checkpoint, device_mesh
     return solve(GW, system, bases, mu, *options)
 
 
@@ -65,41 +69,48 @@ def self_energy(v: Interaction, mesh: HalfAxis, g: jax.Array) -> jax.Array:
 
     With V = AB and Π = BPA, W̃ = A (Π + Π² + ...) B, so only Q × Q matrices are stored.
     """
-    screening = _screening(v, _polarisation(v, mesh, g))
+    devices, screening = mesh.devices, _screening(v, mesh, _polarisation(v, mesh, g))
     to_times = mesh.boson_to_tau(jnp.eye(len(screening)))[: (len(g) + 1) // 2]
-    screening = einsum("tw,wpq->tpq", to_times.astype(g.dtype), screening)
+    screening = devices.by_columns(partial(_mixed, to_times), screening)
 
-    @jax.checkpoint
-    def at_two_times(inputs: tuple[jax.Array, jax.Array]) -> jax.Array:
-        pair, screening = inputs
+    def at_two_times(v: Interaction, pair: jax.Array, screening: jax.Array) -> jax.Array:
         return v.exchange(pair, v.expand(screening.T))
 
-    return unpair_times(lax.map(at_two_times, (pair_times(g), screening)), len(g))
+    sigma = over_time_pairs(at_two_times, devices, v, g, screening)
+    return devices.by_columns(partial(unpair_times, times=len(g)), sigma)
 
 
 def _polarisation(v: Interaction, mesh: HalfAxis, g: jax.Array) -> jax.Array:
     """Π(iν). Π(τ) = Π(β - τ), so half the times give it, and it is real."""
-    pi = lax.map(jax.checkpoint(lambda pair: -v.project(v.dressed(*pair))), pair_times(g))
+    pi = over_time_pairs(lambda v, pair: -v.project(v.dressed(*pair)), mesh.devices, v, g)
     mirror = unpair_times(jnp.stack([jnp.eye(len(pi))] * 2, axis=1), len(g))
-    return einsum("wt,tpq->wpq", mesh.boson_to_wn(mirror).real.astype(g.dtype), pi)
+    return mesh.devices.by_columns(partial(_mixed, mesh.boson_to_wn(mirror).real), pi)
 
 
-def _screening(v: Interaction, pi: jax.Array) -> jax.Array:
+def _screening(v: Interaction, mesh: HalfAxis, pi: jax.Array) -> jax.Array:
     """Π + Π² + ... Between equal factors, Π is negative definite, as P is."""
-    return geometric_series(pi, negative_definite=v.b is not None)
+    definite = v.b is not None
+    return mesh.devices.by_rows(lambda _, pi: geometric_series(pi, definite), None, pi)
+
+
+def _mixed(matrix: jax.Array, stack: jax.Array) -> jax.Array:
+    return einsum("ab,bpq->apq", matrix.astype(stack.dtype), stack)
 
 
 def functional_change(
     v: Interaction, dv: Interaction, mesh: HalfAxis, g_iw: jax.Array
 ) -> jax.Array:
     """Of Φ̃ = ½ T Σ_ν Tr[ln(1 - Π) + Π]."""
-    g = mesh.fermion_to_tau(g_iw)
+    g = mesh.devices.by_columns(mesh.fermion_to_tau, g_iw)
     pi, change = jax.jvp(lambda v: _polarisation(v, mesh, g), (v,), (dv,))
-    return -mesh.wn_b.matsubara_sum(jnp.sum(_screening(v, pi).mT * change, axis=(1, 2))) / 2
+    return (
+        -mesh.wn_b.matsubara_sum(jnp.sum(_screening(v, mesh, pi).mT * change, axis=(1, 2)))
+        / 2
+    )
 
 
 def _workspace(sizes: Sizes) -> tuple[float, float]:
-    stack = sizes.times / 2 * sizes.channels**2
+    stack = sizes.times / 2 * sizes.channels**2 / sizes.devices
     one_time = sizes.spins * sizes.channels * sizes.orbitals**2
     return 3 * stack + 6 * one_time, 8 * stack + 20 * one_time
 

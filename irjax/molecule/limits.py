@@ -3,6 +3,7 @@
 import math
 
 from irjax._arrays import real_dtype
+from irjax._devices import ONE_DEVICE, Devices
 from irjax._memory import require_memory
 from irjax.molecule.approximation import Approximation, Sizes
 from irjax.molecule.integrals import is_factorised, is_spin_dependent
@@ -15,6 +16,7 @@ def require_room_to_solve(
     spins: int,
     times: int,
     mixing_depth: int = 8,
+    devices: Devices = ONE_DEVICE,
     gradient: bool = False,
 ) -> None:
     if approximation.name == "gf2":
@@ -29,9 +31,11 @@ def require_room_to_solve(
             "Use density-fitted or Cholesky integrals, with which GW needs far less; or "
             "fewer orbitals, or bases with a larger eps."
         )
-    needed = estimate(approximation, v_shape, spins, times, mixing_depth)[gradient]
+    needed = estimate(approximation, v_shape, spins, times, mixing_depth, devices.count)[
+        gradient
+    ]
     purpose = f"for {'a derivative of ' * gradient}{approximation.name.upper()}"
-    require_memory(needed, f"{v_shape[-1]} orbitals", purpose, remedy)
+    require_memory(needed, f"{v_shape[-1]} orbitals", purpose, remedy, devices)
 
 
 def estimate(
@@ -40,15 +44,16 @@ def estimate(
     spins: int,
     times: int,
     mixing_depth: int = 8,
+    devices: int = 1,
 ) -> tuple[float, float]:
-    """The bytes of the arrays of a solve, and of its derivative."""
+    """The bytes of the arrays of a solve, and of its derivative, on one device."""
     n, integral_spins = v_shape[-1], 1 + is_spin_dependent(v_shape)
     channels = v_shape[-3] if is_factorised(v_shape) else integral_spins * n * (n + 1) // 2
     solve, derivative = approximation.workspace(
-        Sizes(n, spins, integral_spins, channels, times)
+        Sizes(n, spins, integral_spins, channels, times, devices)
     )
     integrals = math.prod(v_shape) + 2 * integral_spins * channels * n**2
-    sigma = times * spins * n**2
+    sigma = times * spins * n**2 / devices
     solve += integrals + (2 * mixing_depth + 12) * sigma
     derivative += 3 * integrals + (max(2 * mixing_depth, KRYLOV_VECTORS) + 25) * sigma
     return solve * real_dtype().itemsize, derivative * real_dtype().itemsize

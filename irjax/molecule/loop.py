@@ -45,14 +45,15 @@ class Problem:
         return dyson(self.model, self.mesh, *x)
 
     def self_energy(self, g: Green, sketch: bool = False) -> SelfEnergy:
-        mesh, evaluate = self.mesh, self.approximation.self_energy
+        mesh, by_columns = self.mesh, self.mesh.devices.by_columns
         if sketch:
             dynamic = self._sketch(g.iw)
         else:
-            dynamic = mesh.fermion_to_wn(
-                evaluate(self.model.v, mesh, mesh.fermion_to_tau(g.iw))
-            )
-        return SelfEnergy(self.model.fock_matrix(g.rho), symmetric(dynamic))
+            g_tau = by_columns(mesh.fermion_to_tau, g.iw)
+            sigma_tau = self.approximation.self_energy(self.model.v, mesh, g_tau)
+            dynamic = by_columns(mesh.fermion_to_wn, sigma_tau)
+        dynamic = symmetric(mesh.devices.split(dynamic, 0))
+        return SelfEnergy(self.model.fock_matrix(g.rho), dynamic)
 
     def equations(self, x: Unknowns) -> Unknowns:
         """What the solution obeys, and so what its derivative is taken from."""
@@ -73,13 +74,15 @@ class Problem:
         """Σ̃ to about seven digits: in single precision, on the times of a shorter basis."""
         short, wn = self.sketch_mesh, self.mesh.wn
         assert short is not None
-        g_l = wn.fit(g_iw)
-        v, g = self.model.v, short.tau.evaluate(g_l[: short.tau.basis.size])
-        v, g = jax.tree.map(lambda x: x.astype(jnp.float32), (v, g))
-        sigma_l = short.tau.fit(
-            self.approximation.self_energy(v, short, g).astype(g_l.dtype)
-        )
-        return wn.evaluate(jnp.zeros_like(g_l).at[: len(sigma_l)].set(sigma_l))
+        size, by_columns = short.tau.basis.size, short.devices.by_columns
+
+        def to_wn(sigma: jax.Array) -> jax.Array:
+            sigma_l = short.tau.fit(sigma.astype(g_iw.real.dtype))
+            return wn.evaluate(jnp.pad(sigma_l, [(0, wn.basis.size - size)] + [(0, 0)] * 3))
+
+        g = by_columns(lambda g: short.tau.evaluate(wn.fit(g)[:size]), g_iw)
+        v, g = jax.tree.map(lambda x: x.astype(jnp.float32), (self.model.v, g))
+        return by_columns(to_wn, self.approximation.self_energy(v, short, g))
 
 
 class State(NamedTuple):
@@ -101,13 +104,14 @@ def hartree_fock_start(problem: Problem) -> Unknowns:
 @jax.jit
 def _with_fock(problem: Problem, fock: jax.Array) -> Unknowns:
     sigma, shift = problem.blank()
-    return Unknowns(sigma._replace(fock=fock), shift)
+    dynamic = problem.mesh.devices.split_evenly(sigma.dynamic)
+    return Unknowns(SelfEnergy(fock, dynamic), shift)
 
 
 @jax.jit
 def begin(problem: Problem, x: Unknowns, residual: float) -> State:
     """`residual` is that of x, as far as it is known."""
-    iteration = Iteration.start(to_real_vector(x.sigma)[0], problem.settings)
+    iteration = Iteration.start(_vector_from(problem, x.sigma), problem.settings)
     sketching = _is_far(residual, x.sigma, problem) & (problem.sketch_mesh is not None)
     energy, no, yes = jnp.zeros((), x.shift.dtype), jnp.array(False), jnp.array(True)
     return State(iteration, ShiftSearch.start(x.shift), x.shift, energy, no, yes, sketching)
@@ -144,7 +148,6 @@ def advance(problem: Problem, state: State, sketch: bool) -> State:
     )
 
 
-@jax.jit
 def last_evaluated(problem: Problem, state: State) -> Unknowns:
     return Unknowns(_self_energy_from(problem, state.iteration.x), state.shift)
 
@@ -153,18 +156,24 @@ def _mixed(
     problem: Problem, iteration: Iteration, sigma: SelfEnergy, image: SelfEnergy, g: Green
 ) -> Iteration:
     settings = problem.settings
-    iteration = iteration.after(to_real_vector(image)[0], settings)
+    iteration = iteration.after(_vector_from(problem, image), settings)
     if not settings.mixing_depth:
         return iteration
     proposal = _self_energy_from(problem, iteration.proposal)
-    frequencies, waited = problem.mesh.wn.frequencies, iteration.anderson.steps_since_best
-    proposal = safe_step(sigma, image, proposal, g.iw, frequencies, settings.mixing, waited)
-    return iteration._replace(proposal=to_real_vector(proposal)[0])
+    waited = iteration.anderson.steps_since_best
+    proposal = safe_step(sigma, image, proposal, g.iw, problem.mesh, settings.mixing, waited)
+    return iteration._replace(proposal=_vector_from(problem, proposal))
 
 
 def _self_energy_from(problem: Problem, vector: jax.Array) -> SelfEnergy:
-    sigma: SelfEnergy = to_real_vector(problem.blank().sigma)[1](vector)
-    return sigma
+    sigma: SelfEnergy = to_real_vector(problem.blank().sigma, problem.mesh.devices)[1](
+        vector
+    )
+    return sigma._replace(fock=problem.mesh.devices.split(sigma.fock, None))
+
+
+def _vector_from(problem: Problem, sigma: SelfEnergy) -> jax.Array:
+    return to_real_vector(sigma, problem.mesh.devices)[0]
 
 
 def _is_far(residual: float | jax.Array, sigma: SelfEnergy, problem: Problem) -> jax.Array:

@@ -1,5 +1,6 @@
 """From the end of the loop to a result, and to an explanation if it has failed."""
 
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -7,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from irjax.fitting.causes import ADVICE
-from irjax.fitting.diagnosis import Diagnosis, diagnose_solution
+from irjax.fitting.diagnosis import Diagnosis, diagnose_solution, telling_columns
 from irjax.molecule.dyson import Green, energy_parts
 from irjax.molecule.hamiltonian import Hamiltonian
 from irjax.molecule.loop import Problem, State, Unknowns
@@ -27,15 +28,20 @@ def outcome_of(problem: Problem, x: Unknowns, g: Green, state: State) -> Converg
 
 
 def result_of(problem: Problem, x: Unknowns, g: Green, outcome: Convergence) -> Result:
-    model, mesh, sigma = problem.model, problem.mesh, x.sigma
+    model, mesh, sigma, devices = problem.model, problem.mesh, x.sigma, problem.mesh.devices
     parts = energy_parts(model, mesh, sigma.dynamic, g)
 
     def by_spin(x: jax.Array, axis: int = 0) -> jax.Array:
         return x.squeeze(axis) if model.degeneracy == 2 else x
 
-    g_iw = by_spin(model.green_for_user(g.iw), 1)
-    sigma_iw = by_spin(model.operator_for_user(sigma.dynamic), 1)
-    return Result(
+    def for_user(congruence: Any, x: jax.Array) -> jax.Array:
+        return by_spin(congruence(devices.split(x, 0)), 1)
+
+    g_iw = for_user(model.green_for_user, g.iw)
+    sigma_iw = for_user(model.operator_for_user, sigma.dynamic)
+    g_l, sigma_l = (devices.by_columns(mesh.wn.fit, x) for x in (g_iw, sigma_iw))
+    stacks = {"g_iw": g_iw, "sigma_iw": sigma_iw, "g_l": g_l, "sigma_l": sigma_l}
+    result = Result(
         outcome.converged,
         outcome.iterations,
         outcome.residuals,
@@ -45,14 +51,13 @@ def result_of(problem: Problem, x: Unknowns, g: Green, outcome: Convergence) -> 
         mu=by_spin(g.mu),
         fock=by_spin(model.operator_for_user(sigma.fock)),
         frequencies=mesh.wn.frequencies,
-        g_iw=g_iw,
-        sigma_iw=sigma_iw,
-        g_l=mesh.wn.fit(g_iw),
-        sigma_l=mesh.wn.fit(sigma_iw),
         diagnosis=_diagnose(mesh, g.iw, sigma.dynamic),
         n_electrons=by_spin(model.degeneracy * jnp.trace(g.rho, axis1=1, axis2=2)),
         beta=jnp.asarray(mesh.wn.basis.beta, g.rho.dtype),
+        **dict.fromkeys(stacks),  # type: ignore[arg-type]
     )
+    split: Any = jax.tree.map(devices.split_evenly, stacks)
+    return replace(devices.split(result, None), **split)
 
 
 def explain(result: Result, system: Hamiltonian, tol: Any, count_is_fixed: bool) -> str:
@@ -79,4 +84,7 @@ def explain(result: Result, system: Hamiltonian, tol: Any, count_is_fixed: bool)
 
 
 def _diagnose(mesh: HalfAxis, g_iw: jax.Array, sigma_iw: jax.Array) -> Diagnosis:
-    return diagnose_solution(mesh.wn.basis, mesh.wn.fit(g_iw), mesh.wn.fit(sigma_iw))
+    g_l, sigma_l = (
+        telling_columns(mesh.devices.by_columns(mesh.wn.fit, x)) for x in (g_iw, sigma_iw)
+    )
+    return diagnose_solution(mesh.wn.basis, g_l, sigma_l)

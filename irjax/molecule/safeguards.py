@@ -4,7 +4,9 @@ import jax
 import jax.numpy as jnp
 
 from irjax._arrays import Scalar, matmul
+from irjax._devices import Devices
 from irjax.molecule.dyson import SelfEnergy
+from irjax.sampling.half_axis import HalfAxis
 from irjax.solve.guard import guarded_step
 
 # The most that Im Σ̃ may rise above zero, in units of the frequency.
@@ -24,28 +26,29 @@ def safe_step(
     image: SelfEnergy,
     proposal: SelfEnergy,
     g_iw: jax.Array,
-    frequencies: jax.Array,
+    mesh: HalfAxis,
     mixing: Scalar,
     steps_without_progress: jax.Array,
 ) -> SelfEnergy:
-    causal = is_causal(proposal.dynamic, frequencies)
+    causal = is_causal(proposal.dynamic, mesh.wn.frequencies)
     return guarded_step(
         current,
         image,
         proposal,
         causal,
-        lambda step: _relative_size(step, g_iw) / _TRUST,
+        lambda step: _relative_size(step, g_iw, mesh.devices) / _TRUST,
         mixing,
         steps_without_progress,
     )
 
 
-def _relative_size(step: SelfEnergy, g_iw: jax.Array) -> jax.Array:
+def _relative_size(step: SelfEnergy, g_iw: jax.Array, devices: Devices) -> jax.Array:
     """The largest |G δΣ|, without the common shift of the levels that μ will follow."""
-    change = step.fock + step.dynamic
-    near_mu = matmul(g_iw[0], g_iw[0].conj()).real
-    common = (near_mu * change[0].real).sum(axis=(1, 2)) / jnp.trace(
+    g_iw, change = devices.split((g_iw, step.fock + step.dynamic), 0)
+    lowest = devices.first_row(g_iw)
+    near_mu = matmul(lowest, lowest.conj()).real
+    common = (near_mu * devices.first_row(change).real).sum(axis=(1, 2)) / jnp.trace(
         near_mu, axis1=1, axis2=2
     )
-    relative = matmul(g_iw, change) - common[:, None, None] * g_iw
+    relative = devices.split(matmul(g_iw, change), 0) - common[:, None, None] * g_iw
     return jnp.asarray(jnp.linalg.norm(relative, axis=(2, 3)).max())

@@ -12,12 +12,13 @@ import numpy as np
 from jax import lax
 
 from irjax._arrays import as_working, is_single_precision, is_traced, real_dtype
+from irjax._devices import Devices
 from irjax._memory import checked_if_differentiated
 from irjax.molecule import limits, loop
 from irjax.molecule.approximation import Approximation
 from irjax.molecule.checkpoint import Checkpoint
 from irjax.molecule.hamiltonian import Hamiltonian
-from irjax.molecule.loop import Problem, State
+from irjax.molecule.loop import Problem, State, Unknowns
 from irjax.molecule.model import Model, orthonormal_model
 from irjax.molecule.outcome import explain, outcome_of, result_of
 from irjax.molecule.result import Result
@@ -42,23 +43,26 @@ def solve(
     mixing_depth: int,
     callback: Callback | None,
     checkpoint: str | os.PathLike[str] | None,
+    device_mesh: Any,
 ) -> Result:
     _require_types(system, bases)
     if tol is None:
         tol = 1e-4 if is_single_precision() else 1e-9
     settings = Settings.checked(tol, mixing, mixing_depth, max_iterations, callback)
     mu = None if mu is None else _checked_mu(mu, system)
+    devices = Devices.of(device_mesh)
     job = (
         approximation,
         system.v.shape,
         len(system._counts),
         bases.basis_f.size,
         mixing_depth,
+        devices,
     )
     limits.require_room_to_solve(*job)
 
-    model, mesh = _model(system, mu), half_axis(bases.basis_f)
-    sketch_mesh = _sketch_mesh(system, bases, settings)
+    model, mesh = _model(system, mu), half_axis(bases.basis_f, devices)
+    sketch_mesh = _sketch_mesh(system, bases, settings, devices)
     problem = Problem(
         approximation, model, mesh, sketch_mesh, replace(settings, callback=None)
     )
@@ -91,11 +95,17 @@ def _run_from_python(
     while state.running:
         state = loop.advance(problem, state, bool(state.sketching))
         if checkpoint:
-            checkpoint.write(loop.last_evaluated(problem, state), state.iteration.residual)
+            checkpoint.write(_gathered(problem, state), state.iteration.residual)
         if callback:
             steps, residual = state.iteration.steps, state.iteration.residual
             report(callback, steps, residual=residual, energy=state.energy)
     return state
+
+
+@jax.jit
+def _gathered(problem: Problem, state: State) -> Unknowns:
+    whole: Unknowns = problem.mesh.devices.split(loop.last_evaluated(problem, state), None)
+    return whole
 
 
 @jax.jit
@@ -107,6 +117,8 @@ def _finish(problem: Problem, state: State) -> Result:
 
 @partial(jax.jit, static_argnums=1)
 def _run_compiled(problem: Problem, callback: Callback | None) -> Result:
+    # Copied to every device, so that each process can read the whole of a gradient.
+    problem = problem.mesh.devices.split(problem, None)
     frozen = lax.stop_gradient(problem)
 
     def advance(state: State, sketch: bool) -> State:
@@ -127,7 +139,9 @@ def _run_compiled(problem: Problem, callback: Callback | None) -> Result:
 
     x = loop.last_evaluated(frozen, state)
     outcome = outcome_of(frozen, x, frozen.green(x), state)
-    x, _ = implicit_solution(problem.equations, x, lambda x: (x, outcome), frozen.settings)
+    x, _ = implicit_solution(
+        problem.equations, x, lambda x: (x, outcome), frozen.settings, problem.mesh.devices
+    )
     return result_of(problem, x, problem.green(x), outcome)
 
 
@@ -138,13 +152,13 @@ def _model(system: Hamiltonian, mu: jax.Array | None) -> Model:
 
 
 def _sketch_mesh(
-    system: Hamiltonian, bases: FiniteTempBasisSet, settings: Settings
+    system: Hamiltonian, bases: FiniteTempBasisSet, settings: Settings, devices: Devices
 ) -> HalfAxis | None:
     small = system.n_orbitals < _SKETCH_ORBITALS
     if small or settings.max_iterations < _SKETCH_ITERATIONS or is_single_precision():
         return None
     basis = bases.basis_f
-    return half_axis(basis[: min(basis.size, basis._expansion.size(_SKETCH_EPS))])
+    return half_axis(basis[: min(basis.size, basis._expansion.size(_SKETCH_EPS))], devices)
 
 
 def _require_types(system: Any, bases: Any) -> None:
