@@ -27,6 +27,12 @@ class Devices:
                 f"device_mesh must be a jax.sharding.Mesh, got {device_mesh!r}. Make one "
                 'with jax.make_mesh((jax.device_count(),), ("k",)).'
             )
+        if jax.sharding.get_abstract_mesh().explicit_axes:
+            raise ValueError(
+                "device_mesh cannot be used within jax.set_mesh of a mesh with explicit "
+                "axes. Call the solver outside it, or make that mesh with "
+                "axis_types=(jax.sharding.AxisType.Auto,)."
+            )
         # On explicit axes, the user would have to annotate whatever touches a result.
         names = device_mesh.axis_names
         return Devices(Mesh(device_mesh.devices, names, (AxisType.Auto,) * len(names)))

@@ -109,6 +109,13 @@ class FiniteTempBasis(AbstractBasis):
         """The basis of the first functions: `basis[:n]`."""
         return self._replace(size=self._leading_count(index))
 
+    @staticmethod
+    def _from_structure(structure: Any, beta: Scalar) -> "FiniteTempBasis":
+        """The basis whose pytree structure this is, rebuilt from its host tables."""
+        outline: FiniteTempBasis = structure.unflatten([None] * structure.num_leaves)
+        tables = SVEResult._complete(outline._expansion)
+        return outline._replace(sve_result=tables).rescale(beta)
+
     def rescale(self, new_beta: Scalar) -> Self:
         """The basis at another β, which may be traced. Λ is kept, so ω_max = Λ/β."""
         return self._replace(beta=positive_scalar(new_beta, "beta"))

@@ -6,12 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from irjax._arrays import Scalar, as_inexact, is_traced, matmul, rounding_of
+from irjax._arrays import as_inexact, is_traced, matmul, rounding_of
 from irjax._checks import positive_number
 from irjax._pytree import Frozen
 from irjax.basis.abstract import AbstractBasis, require_basis
-from irjax.basis.finite_temp import FiniteTempBasis
-from irjax.basis.sve import SVEResult
 from irjax.fitting.causes import ADVICE, ir_projection, likely_cause
 from irjax.linalg.contraction import checked_axis
 from irjax.sampling.base import FUNCTIONS
@@ -86,13 +84,6 @@ class Diagnosis(Frozen):
     @property
     def _badness(self) -> jax.Array:
         return self.tail / self.limit + ~self.ok
-
-    def _basis_at(self, beta: Scalar) -> FiniteTempBasis:
-        """The IR basis that was diagnosed, rebuilt from its host tables."""
-        structure = self._basis_structure
-        outline: FiniteTempBasis = structure.unflatten([None] * structure.num_leaves)
-        tables = SVEResult._complete(outline._expansion)
-        return outline._replace(sve_result=tables).rescale(beta)
 
     def _worse_of(self, other: "Diagnosis") -> "Diagnosis":
         ours = jnp.isnan(self.tail) | (self._badness >= other._badness)

@@ -4,10 +4,9 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 
 from irjax._arrays import Scalar
-from irjax.lattice.grid import Grid
+from irjax.lattice.grid import Grid, Pair
 from irjax.lattice.hubbard import Hubbard
 
 
@@ -33,14 +32,14 @@ class Approximation(NamedTuple):
     pairing: Callable[[Hubbard, Susceptibilities, str], jax.Array]
 
 
-def bubble(g_rt: jax.Array) -> jax.Array:
-    """χ₀(r, τ) = G(r, τ) G(-r, β - τ), at the first of the two times."""
-    return g_rt[0] * g_rt[1].conj()
+def bubble(g_rt: Pair) -> jax.Array:
+    """χ₀(r, τ) = G(r, τ) G(-r, β - τ), at the late times."""
+    return g_rt.late * g_rt.early.conj()
 
 
-def dressed(grid: Grid, v_rt: jax.Array, g_rt: jax.Array) -> jax.Array:
+def dressed(grid: Grid, v_rt: jax.Array, g_rt: Pair) -> jax.Array:
     """Σ̃(k, iν) from Σ̃(r, τ) = V(r, τ) G(r, τ)."""
-    return grid.fermion_to_kw(jnp.stack([v_rt * g_rt[0], v_rt.conj() * g_rt[1]]))
+    return grid.fermion_to_kw(Pair(v_rt * g_rt.late, v_rt.conj() * g_rt.early))
 
 
 def reciprocal(z: jax.Array) -> jax.Array:

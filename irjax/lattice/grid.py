@@ -2,23 +2,30 @@
 
 A function of (k, iν) is a complex array [positive frequency, *mesh], split over devices
 along the first axis of the mesh. It is real in (k, τ), so X(-r, τ) = X(r, τ)*, and half of
-the sites r are enough. A function of (r, τ) is [(τ, β - τ), τ ≥ β/2, *half of the sites],
-split along τ.
+the sites r are enough. A function of (r, τ) is [τ ≥ β/2, *half of the sites], split along τ.
 """
 
+import math
 from dataclasses import dataclass, field
 from functools import partial
-from typing import cast
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from irjax._arrays import Scalar, einsum
+from irjax._arrays import Scalar, matmul
 from irjax._devices import Devices
 from irjax.basis.finite_temp import FiniteTempBasis
 from irjax.sampling.half_axis import HalfAxis
 from irjax.sampling.transform import Transform
+
+
+class Pair(NamedTuple):
+    """A fermionic function of (r, τ)."""
+
+    late: jax.Array  # at τ ≥ β/2
+    early: jax.Array  # at β - τ
 
 
 @jax.tree_util.register_dataclass
@@ -44,21 +51,20 @@ class Grid:
         """ν, in a shape that broadcasts against the mesh."""
         return self.axis.wn.frequencies.reshape(-1, *[1] * len(self.mesh))
 
-    def fermion_to_rt(self, x: jax.Array) -> jax.Array:
+    def fermion_to_rt(self, x: jax.Array) -> Pair:
         even, odd = self.to_times(self.axis.fermion_to_tau, x.imag, x.real)
         even, odd = self.to_sites(even), self.to_sites(odd)
-        return jnp.stack([even + odd, even - odd])
+        return Pair(even + odd, even - odd)
 
-    def fermion_to_kw(self, x: jax.Array) -> jax.Array:
-        even, odd = self.to_momenta(x[0] + x[1]), self.to_momenta(x[0] - x[1])
+    def fermion_to_kw(self, x: Pair) -> jax.Array:
+        even, odd = self.to_momenta(x.late + x.early), self.to_momenta(x.late - x.early)
         imaginary, real = self.to_frequencies(self.axis.fermion_to_wn, even, odd)
         return lax.complex(real, imaginary)
 
     def boson_to_rt(self, x: jax.Array) -> jax.Array:
-        """The first of the two times. X(r, β - τ) = X(r, τ)* gives the other."""
-        blocks = [self.devices.padded(b) for b in self.axis.boson_to_tau._parity_blocks()]
-        late = _product(blocks[0], x.real) + _product(blocks[1], x.imag)
-        return self.to_sites(self.devices.resplit(late, 1, 0))
+        """At the late times. X(r, β - τ) = X(r, τ)* gives the others."""
+        even, odd = self._to_times(self.axis.boson_to_tau, x.real, x.imag)
+        return self.to_sites(self.devices.resplit(even + odd, 1, 0))
 
     def boson_to_kw(self, x: jax.Array) -> jax.Array:
         """The inverse of `boson_to_rt`."""
@@ -68,16 +74,14 @@ class Grid:
         return lax.complex(*parts)
 
     def to_times(self, transform: Transform, *parts: jax.Array) -> list[jax.Array]:
-        """The parts that are even and odd about β/2, each from its part in frequency."""
-        return [
-            self.devices.resplit(_product(self.devices.padded(block), part), 1, 0)
-            for block, part in zip(transform._parity_blocks(), parts, strict=True)
-        ]
+        """The parts that are even and odd about β/2, with the 1/N of `to_sites`."""
+        return [self.devices.resplit(x, 1, 0) for x in self._to_times(transform, *parts)]
 
     def to_frequencies(self, transform: Transform, *parts: jax.Array) -> list[jax.Array]:
-        """From X(τ) + X(β - τ) and X(τ) - X(β - τ)."""
+        """From X(τ) + X(β - τ) and X(τ) - X(β - τ), with the N of `to_momenta`."""
+        points, devices = math.prod(self.mesh), self.devices
         return [
-            _product(self.devices.padded(block, 1), self.devices.resplit(part, 0, 1))
+            _product(devices.padded(points * block, 1), devices.resplit(part, 0, 1))
             for block, part in zip(transform._parity_blocks(), parts, strict=True)
         ]
 
@@ -87,27 +91,34 @@ class Grid:
     def to_momenta(self, x: jax.Array) -> jax.Array:
         return self.devices.on_each(self._to_momenta, (0,), 0)(x)
 
-    def on_site(self, x: jax.Array) -> jax.Array:
+    def on_site(self, x: Pair) -> jax.Array:
         """X(r = 0, τ) on all the sampling times, in their order."""
-        late, early = self.devices.split(x[:, :, *[0] * len(self.mesh)].real, None)
-        times = self.basis.size
-        return jnp.concatenate(
-            [early[times % 2 : (times + 1) // 2][::-1], late[: (times + 1) // 2]]
+        size, origin = self.basis.size, [0] * len(self.mesh)
+        late, early = (
+            self.devices.split(y[:, *origin].real, None)[: (size + 1) // 2] for y in x
         )
+        return jnp.concatenate([early[size % 2 :][::-1], late])
 
     def convolution(self, v: jax.Array, x: jax.Array) -> jax.Array:
         """(1/N) Σ_q v(q) x(k - q), for two real functions of momentum alone."""
 
         def convolve(v: jax.Array, x: jax.Array) -> jax.Array:
-            return self._to_momenta(self._to_sites(v) * self._to_sites(x))
+            return self._to_momenta(self._to_sites(v) * self._to_sites(x)) / x.size
 
         return self.devices.on_each(convolve, (None, None), None)(v, x)
 
+    def _to_times(self, transform: Transform, *parts: jax.Array) -> list[jax.Array]:
+        # Scaling the small matrices spares each FFT a pass over its output.
+        return [
+            _product(self.devices.padded(block / math.prod(self.mesh)), part)
+            for block, part in zip(transform._parity_blocks(), parts, strict=True)
+        ]
+
     def _to_sites(self, x: jax.Array) -> jax.Array:
-        return jnp.fft.rfftn(x, axes=range(-len(self.mesh), 0), norm="forward")
+        return lax.fft(x, lax.FftType.RFFT, self.mesh)
 
     def _to_momenta(self, x: jax.Array) -> jax.Array:
-        return jnp.fft.irfftn(x, self.mesh, axes=range(-len(self.mesh), 0), norm="forward")
+        return lax.fft(x, lax.FftType.IRFFT, self.mesh)
 
 
 def inverted(x: jax.Array, start: int = 0) -> jax.Array:
@@ -117,4 +128,5 @@ def inverted(x: jax.Array, start: int = 0) -> jax.Array:
 
 
 def _product(matrix: jax.Array, x: jax.Array) -> jax.Array:
-    return einsum("ab,b...->a...", matrix, x)
+    # As a product of two matrices, its derivative needs no transposition in memory.
+    return matmul(matrix, x.reshape(len(x), -1)).reshape(-1, *x.shape[1:])

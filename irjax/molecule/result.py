@@ -64,7 +64,7 @@ class Result(Convergence):
     @property
     def basis(self) -> FiniteTempBasis:
         """The fermionic basis of the calculation."""
-        return self.diagnosis._basis_at(self.beta)
+        return FiniteTempBasis._from_structure(self.diagnosis._basis_structure, self.beta)
 
     def __repr__(self) -> str:
         return (

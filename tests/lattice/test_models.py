@@ -111,6 +111,9 @@ def test_bad_calls(monkeypatch):
         lattice.flex(model, bases.basis_f)
     with pytest.raises(TypeError, match="make_mesh"):
         lattice.flex(model, bases, device_mesh=(4,))
+    explicit = jax.make_mesh((1,), ("k",), (jax.sharding.AxisType.Explicit,))
+    with jax.set_mesh(explicit), pytest.raises(ValueError, match="axis_types"):
+        lattice.flex(model, bases, device_mesh=explicit)
     with pytest.raises(ValueError, match="batch of models"):
         lattice.flex(jax.tree.map(lambda x: x[None], model), bases)
     monkeypatch.setattr(irjax._memory, "_device_memory", lambda _: 1000)
