@@ -37,9 +37,11 @@ def free_start(model: Hubbard, grid: Grid) -> Unknowns:
     return Unknowns(dynamic, zero, mu, jnp.zeros_like(mu))
 
 
-def exchange_term(model: Hubbard, grid: Grid, g: jax.Array) -> jax.Array:
+def exchange_term(
+    model: Hubbard, grid: Grid, g: jax.Array, representatives: jax.Array | None
+) -> jax.Array:
     """Σ_x(k) = -(1/N) Σ_q V(q) n(k - q), less its mean, which μ absorbs."""
     if model.v is None:
         return jnp.zeros_like(model.dispersion)
-    v = model._v_q
-    return -grid.convolution(v - v.mean(), grid.axis.wn.matsubara_sum(g))
+    v, occupations = model._v_q, grid.devices.split(grid.axis.wn.matsubara_sum(g), None)
+    return -grid.convolution(v - v.mean(), grid.symmetrised(occupations, representatives))

@@ -51,9 +51,11 @@ class Grid:
         """ν, in a shape that broadcasts against the mesh."""
         return self.axis.wn.frequencies.reshape(-1, *[1] * len(self.mesh))
 
-    def fermion_to_rt(self, x: jax.Array) -> Pair:
+    def fermion_to_rt(self, x: jax.Array, representatives: jax.Array | None = None) -> Pair:
         even, odd = self.to_times(self.axis.fermion_to_tau, x.imag, x.real)
-        even, odd = self.to_sites(even), self.to_sites(odd)
+        even, odd = (
+            self.to_sites(self.symmetrised(y, representatives)) for y in (even, odd)
+        )
         return Pair(even + odd, even - odd)
 
     def fermion_to_kw(self, x: Pair) -> jax.Array:
@@ -91,6 +93,12 @@ class Grid:
     def to_momenta(self, x: jax.Array) -> jax.Array:
         return self.devices.on_each(self._to_momenta, (0,), 0)(x)
 
+    def symmetrised(self, x: jax.Array, representatives: jax.Array | None) -> jax.Array:
+        """With the value at each k taken from its representative, if there are any."""
+        if representatives is None:
+            return x
+        return columns(x.reshape(-1, len(representatives)), representatives).reshape(x.shape)
+
     def on_site(self, x: Pair) -> jax.Array:
         """X(r = 0, τ) on all the sampling times, in their order."""
         size, origin = self.basis.size, [0] * len(self.mesh)
@@ -125,6 +133,10 @@ def inverted(x: jax.Array, start: int = 0) -> jax.Array:
     """x(-k), where the mesh begins at the axis `start`."""
     axes = tuple(range(start, x.ndim))
     return jnp.roll(jnp.flip(x, axes), 1, axes)
+
+
+def columns(x: jax.Array, indices: jax.Array) -> jax.Array:
+    return x.at[..., indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def _product(matrix: jax.Array, x: jax.Array) -> jax.Array:

@@ -18,6 +18,7 @@ from irjax.lattice.dyson import Unknowns, dyson, exchange_term, free_start, stat
 from irjax.lattice.filling import is_gapped, mu_correction
 from irjax.lattice.grid import Grid
 from irjax.lattice.hubbard import Hubbard
+from irjax.lattice.point_group import representatives
 from irjax.solve.guard import guarded_step
 from irjax.solve.iteration import Iteration, Settings
 
@@ -56,11 +57,11 @@ class Problem:
         return self.approximation.susceptibilities(self.model, chi0, scale)
 
     def equations(
-        self, x: Unknowns, g: jax.Array, gapped: jax.Array
+        self, x: Unknowns, g: jax.Array, gapped: jax.Array, symmetry: jax.Array | None = None
     ) -> tuple[Unknowns, Measured]:
-        """The map whose fixed point is the solution."""
+        """The map whose fixed point is the solution. `symmetry` has the representatives."""
         model, grid, distance = self.model, self.grid, jnp.exp(x.log_distance)
-        g_rt = grid.fermion_to_rt(g)
+        g_rt = grid.fermion_to_rt(g, symmetry)
         chi0 = grid.boson_to_kw(bubble(g_rt))
         if self.approximation.interaction is None:
             v_rt = model.u**2 * bubble(g_rt)
@@ -76,7 +77,7 @@ class Problem:
             )
         image = Unknowns(
             dressed(grid, v_rt, g_rt),
-            exchange_term(model, grid, g),
+            exchange_term(model, grid, g, symmetry),
             mu,
             x.log_distance + jnp.tanh(mismatch / (distance + _FEEDBACK)),
         )
@@ -98,6 +99,7 @@ class Problem:
 class State(NamedTuple):
     iteration: Iteration
     measured: Measured
+    symmetry: jax.Array
     gapped: jax.Array
     converged: jax.Array
 
@@ -112,9 +114,13 @@ def begin(problem: Problem) -> State:
     chi0 = grid.boson_to_kw(bubble(grid.fermion_to_rt(dyson(model, grid, x))))
     distance = jnp.maximum(1 - problem.instability(chi0), _FIRST_DISTANCE)
     start = problem.pack(x._replace(log_distance=jnp.log(distance)))
-    no = jnp.array(False)
+    symmetry, no = grid.devices.split(representatives(model), None), jnp.array(False)
     return State(
-        Iteration.start(start, problem.settings), Measured(x.mu, distance, no), no, no
+        Iteration.start(start, problem.settings),
+        Measured(x.mu, distance, no),
+        symmetry,
+        no,
+        no,
     )
 
 
@@ -125,12 +131,12 @@ def advance(problem: Problem, state: State) -> State:
     if model.filling is not None:
         xi = static_levels(model, x)
         gapped = is_gapped(grid, grid.axis.at_half_beta(g), xi, model.filling, gapped)
-    image, measured = problem.equations(x, g, gapped)
+    image, measured = problem.equations(x, g, gapped, state.symmetry)
 
     anderson = state.iteration.anderson.with_new_goal(gapped != state.gapped)
     iteration = _mixed(problem, state.iteration._replace(anderson=anderson), image, g)
     converged = (iteration.residual <= settings.tol) & measured.stable
-    return State(iteration, measured, gapped, converged)
+    return State(iteration, measured, state.symmetry, gapped, converged)
 
 
 def stoner_factor(model: Hubbard, chi0: jax.Array) -> jax.Array:

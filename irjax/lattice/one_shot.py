@@ -22,7 +22,7 @@ from irjax.solve.convergence import Convergence
 from irjax.solve.iteration import Settings
 
 NAME = "second-order"
-_COPIES = 5
+_COPIES = 3
 
 
 def second_order(

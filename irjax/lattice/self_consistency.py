@@ -29,7 +29,7 @@ from irjax.solve.iteration import Callback, Settings, report
 # allocates its workspace anew, which can cost as much as an iteration.
 _STRETCH = 500_000
 # Arrays the size of G, beside the history of the mixing or the Krylov space.
-_COPIES, _COPIES_IN_DERIVATIVE = 14, 30
+_COPIES, _COPIES_IN_DERIVATIVE = 13, 28
 
 
 def solve(
@@ -111,6 +111,7 @@ def _run_compiled(problem: Problem, callback: Callback | None) -> Result:
     outcome = outcome_of(frozen, state)
     problem = replace(problem, model=without_derivative_if(state.gapped, problem.model))
 
+    # With no symmetry imposed, since a derivative may break it.
     def equations(vector: jax.Array) -> jax.Array:
         x = problem.unpack(vector)
         g = dyson(problem.model, problem.grid, x)

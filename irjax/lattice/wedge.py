@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from irjax.lattice.grid import columns
 from irjax.lattice.symmetry import Characters, Matrix, as_matrix
 
 
@@ -34,11 +35,11 @@ class Wedge:
 
     def expand(self, x: jax.Array, part: Part) -> jax.Array:
         """From [..., irreducible k] to [..., k]."""
-        return _columns(x, self.owners) * part.signs
+        return columns(x, self.owners) * part.signs
 
     def project(self, x: jax.Array, weights: jax.Array) -> jax.Array:
         """From [..., k] to the irreducible points of its symmetric part."""
-        return jnp.sum(_columns(x, self.images) * weights[:, None], axis=-2)
+        return jnp.sum(columns(x, self.images) * weights[:, None], axis=-2)
 
 
 @functools.lru_cache(maxsize=4)
@@ -90,7 +91,3 @@ def _with_inversion(group: Characters, sign: int) -> Counter[Matrix]:
         total[matrix] += character
         total[as_matrix(-np.array(matrix))] += sign * character
     return total
-
-
-def _columns(x: jax.Array, indices: jax.Array) -> jax.Array:
-    return x.at[..., indices].get(mode="promise_in_bounds", wrap_negative_indices=False)

@@ -32,7 +32,7 @@ def test_flex_table(capsys):
     assert found == pytest.approx([-0.67124205, 0.94308279, 0.45652691], abs=1e-8)
     assert f"\n{record['iterations']:9d}  " in err
 
-    status, out, err = run(capsys, "--tol 1e-30")
+    status, out, err = run(capsys, "--mixing 1e-30")
     assert status == 1
     assert "FLEX NOT CONVERGED" in out
     assert "d-wave" not in out

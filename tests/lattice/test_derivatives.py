@@ -18,17 +18,17 @@ from tests.support.transformations import (
 pytestmark = pytest.mark.usefixtures("unoptimised")
 
 
-def lambda_d(p, tol=1e-12):
+def lambda_d(p, mixing=0.7):
     u, filling, beta, t_prime = p
     model = square(6, u, t_prime, filling=filling)
-    result = lattice.flex(model, shared_bases(1.0).rescale(beta), tol=tol)
+    result = lattice.flex(model, shared_bases(1.0).rescale(beta), tol=1e-12, mixing=mixing)
     return lattice.linearised_gap(result, "d").eigenvalue
 
 
 def test_d_wave_eigenvalue_in_a_batch():
     points = np.array([[4.0, 0.85, 8.0, -0.1], [2.0, 1.1, 3.0, 0.2], [4.0, 0.85, 8.0, -0.1]])
-    tols = np.array([1e-12, 1e-12, 1e-30])
-    values, slopes = quick_jit(jax.vmap(jax.value_and_grad(lambda_d)))(points, tols)
+    mixings = np.array([0.7, 0.7, 1e-30])  # the last never converges
+    values, slopes = quick_jit(jax.vmap(jax.value_and_grad(lambda_d)))(points, mixings)
     for p, value, slope in zip(points[:2], values, slopes, strict=False):
         assert value == pytest.approx(float(lambda_d(p)), abs=1e-10)
         assert np.asarray(slope) == pytest.approx(

@@ -122,7 +122,7 @@ def test_failures_are_reported(solution):
     with pytest.warns(RuntimeWarning, match="residual of the gap equation"):
         assert not linearised_gap(solution, "d", max_iterations=3).converged
     with pytest.warns(RuntimeWarning, match="Raise max_iterations"):
-        failed = lattice.flex(solution.model, shared_bases(3.0), tol=1e-30)
+        failed = lattice.flex(solution.model, shared_bases(3.0), mixing=1e-30)
     with pytest.warns(RuntimeWarning, match="solution that enters"):
         assert not linearised_gap(failed, "d").converged
     with pytest.raises(ValueError, match="batch of results"):

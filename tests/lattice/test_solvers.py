@@ -112,7 +112,7 @@ def test_gw_stays_short_of_the_charge_density_wave():
 def test_failures_are_reported():
     model = Hubbard(BAND, 1.5, filling=0.8)
     with pytest.warns(RuntimeWarning, match="Raise max_iterations"):
-        assert not lattice.flex(model, shared_bases(4.0), tol=1e-30).converged
+        assert not lattice.flex(model, shared_bases(4.0), mixing=1e-30).converged
     with pytest.warns(RuntimeWarning, match="raise wmax"):
         result = lattice.flex(Hubbard(40 * BAND, 60.0, filling=0.8), shared_bases(15.0))
     assert not result.converged
