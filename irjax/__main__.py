@@ -1,5 +1,3 @@
-import sys
+from irjax.cli.main import run
 
-from irjax.cli.main import main
-
-sys.exit(main())
+run()

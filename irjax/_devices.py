@@ -29,13 +29,20 @@ class Devices:
             )
         if jax.sharding.get_abstract_mesh().explicit_axes:
             raise ValueError(
-                "device_mesh cannot be used within jax.set_mesh of a mesh with explicit "
+                "A device_mesh cannot be used within jax.set_mesh of a mesh with explicit "
                 "axes. Call the solver outside it, or make that mesh with "
                 "axis_types=(jax.sharding.AxisType.Auto,)."
             )
         # On explicit axes, the user would have to annotate whatever touches a result.
         names = device_mesh.axis_names
         return Devices(Mesh(device_mesh.devices, names, (AxisType.Auto,) * len(names)))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Devices cannot be pickled, and pickled arrays come back on one."""
+        return Devices, ()
+
+    def __deepcopy__(self, memo: Any) -> "Devices":
+        return self
 
     @property
     def count(self) -> int:

@@ -44,7 +44,7 @@ def add_commands(commands: Any) -> None:
         "--t-prime",
         type=float,
         default=0.0,
-        metavar="T",
+        metavar="TP",
         help="second-neighbour hopping (default: 0)",
     )
     add("--temperature", type=float, default=0.1, metavar="T", help="default: 0.1")
@@ -79,14 +79,17 @@ def _run(arguments: argparse.Namespace) -> int:
     model = _model(arguments)
     bases = solving.chosen_bases(arguments, model, beta)
     fixed = f"filling {model.filling:g}" if model.mu is None else f"mu = {model.mu:g}"
-    progress(f"{' x '.join(map(str, arguments.mesh))} k-points, U = {model.u:g}, {fixed}")
+    v = "" if arguments.v is None else f", V = {arguments.v:g}"
+    progress(f"{' x '.join(map(str, model.mesh))} k-points, U = {model.u:g}{v}, {fixed}")
     solving.show_bases(bases)
 
     with solving.showing_warnings(arguments.command):
         result = _solve(arguments, model, bases)
+    raise_if_interrupted()
     solving.save_output(arguments.output, result)
     with solving.showing_warnings(arguments.command):
         gap = _d_wave(result) if result.converged else None
+    raise_if_interrupted()
 
     record = {
         "method": arguments.method,
@@ -126,7 +129,6 @@ def _model(arguments: argparse.Namespace) -> Any:
 
 def _solve(arguments: argparse.Namespace, model: Any, bases: Any) -> Any:
     from irjax import lattice
-    from irjax.lattice.one_shot import second_order_result
 
     options = solving.given(arguments, "tol", "max_iterations", "mixing")
     if arguments.method == "second-order":
@@ -135,7 +137,10 @@ def _solve(arguments: argparse.Namespace, model: Any, bases: Any) -> Any:
             raise ValueError(
                 f"second-order does not iterate. Leave --{flag} out, or use gf2."
             )
-        return second_order_result(model, bases)
+        try:
+            return lattice.second_order_result(model, bases)
+        except ValueError as error:
+            raise ValueError(solving.in_flags(str(error))) from None
     start = time.monotonic()
 
     def show(step: Any) -> None:

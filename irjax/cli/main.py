@@ -1,14 +1,26 @@
 """Argument parsing, and the exit status of every command."""
 
 import argparse
+import os
 import sys
 from collections.abc import Sequence
+from typing import NoReturn
 
 from irjax import __version__
 from irjax.cli import basis, hubbard, molecule
 from irjax.cli.interrupts import remembering_interrupts
 
 _BAD_INPUT, _INTERRUPTED = 2, 130
+
+
+def run() -> NoReturn:
+    """`main` as a process."""
+    status = main()
+    if status == _INTERRUPTED:
+        # XLA may still be compiling, and would crash as the interpreter shuts down.
+        sys.stdout.flush()
+        os._exit(status)
+    sys.exit(status)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -5,7 +5,7 @@ from irjax.lattice.gap import GapResult, linearised_gap
 from irjax.lattice.gf2 import gf2
 from irjax.lattice.gw import gw
 from irjax.lattice.hubbard import Hubbard
-from irjax.lattice.one_shot import second_order
+from irjax.lattice.one_shot import second_order, second_order_result
 from irjax.lattice.result import Result
 
 __all__ = [
@@ -17,4 +17,5 @@ __all__ = [
     "gw",
     "linearised_gap",
     "second_order",
+    "second_order_result",
 ]

@@ -3,12 +3,15 @@
 import math
 from typing import Any
 
+import jax
+
 from irjax._arrays import is_single_precision, real_dtype
 from irjax._devices import Devices
 from irjax._memory import require_memory
 from irjax.lattice.grid import Grid
 from irjax.lattice.hoppings import described
 from irjax.lattice.hubbard import Hubbard
+from irjax.lattice.result import Result
 from irjax.sampling.basis_set import FiniteTempBasisSet
 from irjax.sampling.half_axis import half_axis
 
@@ -36,7 +39,7 @@ def checked_grid(method: str, model: Any, bases: Any, device_mesh: Any) -> Grid:
             f"{method} takes only the on-site U, but the model has a V(q). Use lattice.gw, "
             "or leave v out."
         )
-    devices, mesh = Devices.of(device_mesh), model.dispersion.shape
+    devices, mesh = Devices.of(device_mesh), model.mesh
     if mesh[0] % devices.count:
         fitting = mesh[0] + -mesh[0] % devices.count
         raise ValueError(
@@ -44,6 +47,17 @@ def checked_grid(method: str, model: Any, bases: Any, device_mesh: Any) -> Grid:
             f"devices do not divide evenly. Use {fitting} points there, or fewer devices."
         )
     return Grid(half_axis(bases.basis_f, devices), mesh)
+
+
+def require_usable_start(start: Any, grid: Grid) -> None:
+    if not isinstance(start, Result):
+        raise TypeError(f"start must be a lattice.Result, got {type(start).__name__}.")
+    same_basis = start.diagnosis._basis_structure == jax.tree.structure(grid.basis)
+    if not same_basis or start.g_iw.shape[1:] != grid.mesh:
+        raise ValueError(
+            "start must be one result on the same k mesh and the same bases. For another "
+            "temperature, choose the bases at the largest beta and use bases.rescale(beta)."
+        )
 
 
 def require_room(grid: Grid, copies: float, purpose: str) -> None:

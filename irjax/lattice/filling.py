@@ -20,6 +20,8 @@ from irjax.solve.root import Probe, find_root
 
 # With fewer carriers on the whole mesh, even the rounding errors of a fine basis steer μ.
 _FEW = 1e-8
+# With more, μ is about as accurate as Σ.
+_MANY = 1e-2
 # A gap is left again only at this many times the carriers, so that the loop cannot dither.
 _HYSTERESIS = 10.0
 
@@ -39,17 +41,24 @@ def mu_correction(
     return jnp.where(gapped, _to_mid_gap(xi, grid.beta, filling), newton)
 
 
-def is_gapped(
-    grid: Grid, g_half_beta: jax.Array, xi: jax.Array, filling: jax.Array, was_gapped: Any
-) -> jax.Array:
-    """Whether the levels ξ < 0 hold the filling, with too few carriers to place μ."""
+def carriers_of(g_half_beta: jax.Array, xi: jax.Array, filling: jax.Array) -> jax.Array:
+    """About how many electrons are excited, if the levels ξ < 0 hold the filling; else 1."""
     below, amplitudes = xi < 0, jnp.abs(g_half_beta)
     whole = jnp.abs(2 * below.sum() / xi.size - filling) <= 4 * rounding_of(xi)
     # A level adds e^{-β|ξ|/2} to G(β/2), so this product is the same all through the gap.
     carriers = amplitudes.sum(where=below) * amplitudes.sum(where=~below)
-    few = max(_FEW, 300 * grid.basis.accuracy)
-    limit = few * jnp.where(was_gapped, _HYSTERESIS, 1)
-    return whole & below.any() & ~below.all() & (carriers < limit)
+    return jnp.where(whole & below.any() & ~below.all(), carriers, 1)
+
+
+def is_gapped(grid: Grid, carriers: jax.Array, was_gapped: Any) -> jax.Array:
+    """Whether the carriers are too few to place μ."""
+    few = max(_FEW, min(300 * grid.basis.accuracy, _MANY))
+    return carriers < few * jnp.where(was_gapped, _HYSTERESIS, 1)
+
+
+def tolerance_for(carriers: jax.Array, tol: Scalar, fine: Scalar) -> jax.Array:
+    """With few carriers, a small residual leaves a large error in μ."""
+    return jnp.clip(tol * carriers / _MANY, jnp.minimum(tol, fine), tol)
 
 
 def without_derivative_if(gapped: jax.Array, model: Hubbard) -> Hubbard:
@@ -73,7 +82,7 @@ def free_mu(model: Hubbard, grid: Grid) -> jax.Array:
 
     root = find_root(probe, levels.mean(), jnp.ptp(levels) / 4 + 1 / beta, 200)
     xi = levels - root
-    gapped = is_gapped(grid, 0.5 / jnp.cosh(beta * xi / 2), xi, filling, False)
+    gapped = is_gapped(grid, carriers_of(0.5 / jnp.cosh(beta * xi / 2), xi, filling), False)
     root += jnp.where(gapped, _to_mid_gap(xi, beta, filling), 0)
     target = differentiable_if(~gapped, model.filling)
 

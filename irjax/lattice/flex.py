@@ -17,6 +17,7 @@ def flex(
     model: Hubbard,
     bases: FiniteTempBasisSet,
     *,
+    start: Result | None = None,
     tol: float | None = None,
     max_iterations: int = 200,
     mixing: float = 0.7,
@@ -36,8 +37,10 @@ def flex(
     Args:
         model: The Hubbard model.
         bases: From `model.choose_bases(beta)`.
+        start: An earlier result on the same mesh and bases, which may have been rescaled.
+            The loop begins at its Σ and μ, and not at Σ = 0.
         tol: Stop when no element of Σ(k, iν), nor μ, changes by more than this. The
-            default is 1e-10, or 1e-4 in single precision.
+            default is 1e-10, or in single precision 1e-5 of the bandwidth plus |U|.
         max_iterations: The most evaluations of Σ.
         mixing: The fraction of each change that is accepted. Lower it if the
             residual swings.
@@ -49,7 +52,7 @@ def flex(
             first side of the k mesh.
     """
     options = tol, max_iterations, mixing, mixing_depth, callback
-    return solve(FLEX, model, bases, device_mesh, *options)
+    return solve(FLEX, model, bases, start, device_mesh, *options)
 
 
 def _instability(model: Hubbard, chi0: jax.Array) -> jax.Array:

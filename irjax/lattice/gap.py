@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -19,6 +19,7 @@ from irjax._arrays import (
     required,
     rounding_of,
 )
+from irjax._devices import Devices
 from irjax.lattice import one_shot
 from irjax.lattice.approximation import Susceptibilities
 from irjax.lattice.checks import require_room
@@ -48,17 +49,21 @@ class GapResult(Convergence):
 
     Attributes:
         eigenvalue: λ, which reaches 1 at the transition.
-        gap_iw: Δ(k, iν) on the result's frequencies, as [frequency, *mesh]. Its largest
-            real or imaginary part is 1.
+        frequencies: The positive sampling frequencies ν.
+        gap_iw: Δ(k, iν) on them, as [frequency, *mesh]. Its largest real or imaginary part
+            is 1. The real part is even in ν, and the imaginary part odd.
+        channel: "singlet" or "triplet".
     """
 
     eigenvalue: jax.Array
+    frequencies: jax.Array
     gap_iw: jax.Array
+    channel: str = field(metadata={"static": True})
 
     def __repr__(self) -> str:
         return (
-            f"GapResult(eigenvalue={self.eigenvalue}, converged={self.converged}, "
-            f"iterations={self.iterations})"
+            f"GapResult(eigenvalue={self.eigenvalue}, channel={self.channel!r}, "
+            f"converged={self.converged}, iterations={self.iterations})"
         )
 
 
@@ -79,16 +84,18 @@ def linearised_gap(
 
     Args:
         symmetry: "s", "d" (x² - y²), "dxy", "g", "px", "py" or "pz", on a square or cubic
-            lattice. Or pairs (M, ±1) that ask for Δ(Mk) = ±Δ(k). None allows any gap.
+            lattice. Or pairs (M, ±1) that ask for Δ(Mk) = ±Δ(k). None allows any
+            gap of the channel, be it even or odd in frequency.
         channel: "singlet" or "triplet". The default is the triplet for a gap that is odd
             in k, and else the singlet. The other choice gives a gap odd in frequency.
-        tol: Of |KΔ - λΔ|, relative to the size of the kernel K. The default is 1e-10, or
+        tol: Of |KΔ - λΔ|, relative to |λΔ|, for the kernel K. The default is 1e-10, or
             1e-5 in single precision.
         max_iterations: The most applications of the kernel.
     """
     if not isinstance(result, Result):
         raise TypeError(
-            f"result must come from lattice.flex, gw or gf2, got {type(result).__name__}."
+            "result must come from lattice.flex, gw, gf2 or second_order_result, got "
+            f"{type(result).__name__}."
         )
     if result.mu.ndim:
         raise ValueError("This is a batch of results. Use jax.vmap for their gaps too.")
@@ -101,7 +108,7 @@ def linearised_gap(
         tol = 1e-5 if is_single_precision() else 1e-10
     settings = Settings.checked(tol, 1.0, 0, max_iterations, None)
 
-    grid = Grid(half_axis(result.basis, result._devices), mesh)
+    grid = Grid(half_axis(result.basis, Devices.of(result._devices.mesh)), mesh)
     wedge = wedge_of(group, channel, mesh, grid.devices.count)
     if not wedge.mask.any():
         raise ValueError(
@@ -149,7 +156,8 @@ def _solve(
     converged = report.converged & result.converged
     eigenvalue, gap = (differentiable_if(converged, x) for x in (eigenvalue, gap))
     residuals = devices.split(report.residuals, None)
-    return GapResult(converged, report.iterations, residuals, eigenvalue, gap), symmetric
+    fields = eigenvalue, result.frequencies, gap, channel
+    return GapResult(converged, report.iterations, residuals, *fields), symmetric
 
 
 def _is_symmetric(g: jax.Array, wedge: Wedge) -> jax.Array:

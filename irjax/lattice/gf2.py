@@ -16,6 +16,7 @@ def gf2(
     model: Hubbard,
     bases: FiniteTempBasisSet,
     *,
+    start: Result | None = None,
     tol: float | None = None,
     max_iterations: int = 200,
     mixing: float = 0.7,
@@ -28,7 +29,7 @@ def gf2(
     Σ(r, τ) = U² G(r, τ)² G(-r, β - τ)
     """
     options = tol, max_iterations, mixing, mixing_depth, callback
-    return solve(GF2, model, bases, device_mesh, *options)
+    return solve(GF2, model, bases, start, device_mesh, *options)
 
 
 def _susceptibilities(model: Hubbard, chi0: jax.Array, scale: Scalar) -> Susceptibilities:

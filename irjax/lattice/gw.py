@@ -17,6 +17,7 @@ def gw(
     model: Hubbard,
     bases: FiniteTempBasisSet,
     *,
+    start: Result | None = None,
     tol: float | None = None,
     max_iterations: int = 200,
     mixing: float = 0.7,
@@ -30,7 +31,7 @@ def gw(
     Σ(r, τ) = -W(r, τ) G(r, τ)
     """
     options = tol, max_iterations, mixing, mixing_depth, callback
-    return solve(GW, model, bases, device_mesh, *options)
+    return solve(GW, model, bases, start, device_mesh, *options)
 
 
 def _instability(model: Hubbard, chi0: jax.Array) -> jax.Array:

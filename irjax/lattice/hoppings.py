@@ -16,8 +16,8 @@ from irjax._memory import require_memory
 def checked_mesh(mesh: Any) -> tuple[int, ...]:
     if np.ndim(mesh) != 1 or not 1 <= len(mesh) <= 3:
         raise ValueError(
-            "mesh must list the k-points along 1, 2 or 3 axes, such as (32, 32); got "
-            f"{mesh}."
+            "mesh must list the k-points along 1, 2 or 3 axes, such as (32,) or (32, 32); "
+            f"got {mesh}."
         )
     sides = tuple(whole_number(n, "Each side of the mesh") for n in mesh)
     require_memory(

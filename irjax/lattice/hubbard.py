@@ -44,10 +44,19 @@ class Hubbard(Frozen):
     def __init__(
         self, dispersion: Any, u: Any, mu: Any = None, *, filling: Any = None, v: Any = None
     ) -> None:
-        if (mu is None) == (filling is None):
+        if mu is None and filling is None:
             raise ValueError(
-                f"Give either mu or filling, but got {'neither' if mu is None else 'both'}. "
-                "With dataclasses.replace, set the other one to None."
+                "Give either mu or filling, such as filling=1 for half filling."
+            )
+        if mu is not None and filling is not None:
+            raise ValueError(
+                "Give either mu or filling, but not both. With dataclasses.replace, set the "
+                "other one to None."
+            )
+        if isinstance(dispersion, Mapping) or isinstance(v, Mapping):
+            raise TypeError(
+                "Hubbard takes arrays on the k mesh. For mappings from lattice vectors to "
+                "numbers, use Hubbard.from_hoppings."
             )
         dispersion = finite_real(dispersion, "dispersion")
         if not (1 <= dispersion.ndim <= 3 and dispersion.size):
@@ -108,15 +117,26 @@ class Hubbard(Frozen):
         ).max()
         return bases_covering(beta, float(beta * _WINDOW_IN_BANDWIDTHS * width), eps)
 
+    @property
+    def mesh(self) -> tuple[int, ...]:
+        """The number of k-points along each axis."""
+        return np.shape(self.dispersion)
+
     def __repr__(self) -> str:
         fixed = f"mu={self.mu}" if self.filling is None else f"filling={self.filling}"
         v = "" if self.v is None else ", with v"
-        return f"Hubbard(mesh={np.shape(self.dispersion)}, u={self.u}, {fixed}{v})"
+        return f"Hubbard(mesh={self.mesh}, u={self.u}, {fixed}{v})"
 
     @property
     def _v_q(self) -> jax.Array:
         """U + V(q). Only the even part of V acts, which matters to derivatives."""
         return self.u if self.v is None else self.u + (self.v + inverted(self.v)) / 2
+
+    @property
+    def _unit(self) -> jax.Array:
+        """An energy of the order of the hopping, so that no setting depends on the units."""
+        width = jax.lax.stop_gradient(jnp.ptp(self.dispersion) + jnp.abs(self._v_q).max())
+        return jnp.where(width > 0, width / 10, 1)
 
 
 def _number(value: Any, name: str) -> jax.Array:

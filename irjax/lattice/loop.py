@@ -13,12 +13,14 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from irjax._arrays import Scalar, is_single_precision
 from irjax.lattice.approximation import Approximation, Susceptibilities, bubble, dressed
 from irjax.lattice.dyson import Unknowns, dyson, exchange_term, free_start, static_levels
-from irjax.lattice.filling import is_gapped, mu_correction
+from irjax.lattice.filling import carriers_of, is_gapped, mu_correction, tolerance_for
 from irjax.lattice.grid import Grid
 from irjax.lattice.hubbard import Hubbard
 from irjax.lattice.point_group import representatives
+from irjax.lattice.result import Result
 from irjax.solve.guard import guarded_step
 from irjax.solve.iteration import Iteration, Settings
 
@@ -86,14 +88,18 @@ class Problem:
 
     def pack(self, x: Unknowns) -> jax.Array:
         """A number is repeated at every k, so that its weight is the same on every mesh."""
-        static = jnp.stack(jnp.broadcast_arrays(x.exchange, x.mu, x.log_distance))
+        static = jnp.stack(
+            jnp.broadcast_arrays(x.exchange, x.mu, x.log_distance * self.model._unit)
+        )
         rows = jnp.concatenate([x.dynamic.real, x.dynamic.imag, static])
         return self.grid.devices.flattened(rows)
 
     def unpack(self, vector: jax.Array) -> Unknowns:
         rows = self.grid.devices.unflattened(vector, self.grid.mesh)
         dynamic = lax.complex(*jnp.split(rows[:-3], 2))
-        return Unknowns(dynamic, rows[-3], rows[-2].mean(), rows[-1].mean())
+        return Unknowns(
+            dynamic, rows[-3], rows[-2].mean(), rows[-1].mean() / self.model._unit
+        )
 
 
 class State(NamedTuple):
@@ -101,6 +107,7 @@ class State(NamedTuple):
     measured: Measured
     symmetry: jax.Array
     gapped: jax.Array
+    tol: jax.Array  # the one in force
     converged: jax.Array
 
     @property
@@ -108,35 +115,52 @@ class State(NamedTuple):
         return self.iteration.can_go_on & ~self.converged
 
 
-def begin(problem: Problem) -> State:
-    model, grid = problem.model, problem.grid
+def default_tol(model: Hubbard) -> Scalar:
+    return 1e-4 * model._unit if is_single_precision() else 1e-10
+
+
+def begin(problem: Problem, start: Result | None) -> State:
+    model, grid, least = problem.model, problem.grid, jnp.asarray(_FIRST_DISTANCE)
     x = free_start(model, grid)
+    if start is not None:
+        mu = start.mu if model.mu is None else model.mu
+        x = Unknowns(start.sigma_iw, start.sigma_exchange, mu, x.log_distance)
+        before = 1 - problem.instability(start.chi0_iw)
+        least = jnp.where(before > 0, jnp.minimum(before, least), least)
     chi0 = grid.boson_to_kw(bubble(grid.fermion_to_rt(dyson(model, grid, x))))
-    distance = jnp.maximum(1 - problem.instability(chi0), _FIRST_DISTANCE)
-    start = problem.pack(x._replace(log_distance=jnp.log(distance)))
-    symmetry, no = grid.devices.split(representatives(model), None), jnp.array(False)
+    distance = jnp.maximum(1 - problem.instability(chi0), least)
+    vector = problem.pack(x._replace(log_distance=jnp.log(distance)))
+    zero, no = jnp.zeros((), vector.dtype), jnp.array(False)
     return State(
-        Iteration.start(start, problem.settings),
-        Measured(x.mu, distance, no),
-        symmetry,
-        no,
-        no,
+        Iteration.start(vector, problem.settings),
+        Measured(zero, zero, no),
+        grid.devices.split(representatives(model), None),
+        gapped=no,
+        tol=zero,
+        converged=no,
     )
 
 
 def advance(problem: Problem, state: State) -> State:
-    model, grid, settings = problem.model, problem.grid, problem.settings
-    x, gapped = problem.unpack(state.iteration.proposal), state.gapped
-    g = dyson(model, grid, x)
+    model, grid = problem.model, problem.grid
+    x = problem.unpack(state.iteration.proposal)
+    g, carriers = dyson(model, grid, x), jnp.ones_like(x.mu)
     if model.filling is not None:
-        xi = static_levels(model, x)
-        gapped = is_gapped(grid, grid.axis.at_half_beta(g), xi, model.filling, gapped)
+        carriers = carriers_of(
+            grid.axis.at_half_beta(g), static_levels(model, x), model.filling
+        )
+    gapped = is_gapped(grid, carriers, state.gapped)
     image, measured = problem.equations(x, g, gapped, state.symmetry)
 
     anderson = state.iteration.anderson.with_new_goal(gapped != state.gapped)
     iteration = _mixed(problem, state.iteration._replace(anderson=anderson), image, g)
-    converged = (iteration.residual <= settings.tol) & measured.stable
-    return State(iteration, measured, state.symmetry, gapped, converged)
+    tol = tolerance_for(
+        jnp.where(gapped, 1, carriers), problem.settings.tol, default_tol(model)
+    )
+    converged = (iteration.residual <= tol) & measured.stable
+    return State(
+        iteration, measured, state.symmetry, gapped, tol.astype(x.mu.dtype), converged
+    )
 
 
 def stoner_factor(model: Hubbard, chi0: jax.Array) -> jax.Array:

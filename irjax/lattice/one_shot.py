@@ -15,7 +15,7 @@ from irjax.lattice.gf2 import GF2
 from irjax.lattice.grid import Grid
 from irjax.lattice.hubbard import Hubbard
 from irjax.lattice.loop import Problem
-from irjax.lattice.outcome import diagnose_columns, diagnosis_of, result_of
+from irjax.lattice.outcome import WINDOW_ADVICE, diagnose_columns, diagnosis_of, result_of
 from irjax.lattice.result import Result
 from irjax.sampling.basis_set import FiniteTempBasisSet
 from irjax.solve.convergence import Convergence
@@ -37,16 +37,19 @@ def second_order(
     require_room(grid, _COPIES, "second order")
     sigma, fits, diagnosis = _second_order(model, grid)
     if not is_traced(fits) and not fits:
-        raise ValueError(
-            f"{diagnosis._described('wmax')} model.choose_bases(beta) gives a wide window."
-        )
+        raise ValueError(f"{diagnosis._described('wmax')} {WINDOW_ADVICE}")
     return jnp.asarray(sigma)
 
 
-def second_order_result(model: Hubbard, bases: FiniteTempBasisSet) -> Result:
-    """For the command: Σ, with the free G and its χ₀. They give no energy."""
-    sigma = second_order(model, bases)
-    return _result(model, checked_grid("second_order", model, bases, None), sigma)
+def second_order_result(
+    model: Hubbard, bases: FiniteTempBasisSet, *, device_mesh: Mesh | None = None
+) -> Result:
+    """The Σ of `second_order`, with the free G, χ₀ and μ from which it is built.
+
+    These give no energy, which is NaN.
+    """
+    sigma = second_order(model, bases, device_mesh=device_mesh)
+    return _result(model, checked_grid("second_order", model, bases, device_mesh), sigma)
 
 
 @jax.jit
@@ -66,9 +69,12 @@ def _second_order(model: Hubbard, grid: Grid) -> tuple[jax.Array, jax.Array, Dia
 @jax.jit
 def _result(model: Hubbard, grid: Grid, sigma: jax.Array) -> Result:
     problem = Problem(GF2._replace(name=NAME), model, grid, Settings(0.0, 1.0, 0, 1, None))
-    outcome = Convergence(jnp.array(True), jnp.array(1), jnp.zeros(1))
+    outcome = Convergence(jnp.isfinite(sigma).all(), jnp.array(1), jnp.zeros(1))
     result = result_of(problem, free_start(model, grid), outcome)
     diagnosis = diagnosis_of(model, grid, result.g_iw, sigma)
     return replace(
-        result, sigma_iw=sigma, energy=jnp.nan * result.energy, diagnosis=diagnosis
+        result,
+        sigma_iw=sigma,
+        energy=jnp.full_like(result.energy, jnp.nan),
+        diagnosis=diagnosis,
     )

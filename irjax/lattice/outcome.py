@@ -17,6 +17,8 @@ from irjax.lattice.loop import Problem, State, is_causal, stoner_factor
 from irjax.lattice.result import Result
 from irjax.solve.convergence import Convergence, explain_failure
 
+WINDOW_ADVICE = "model.choose_bases(beta) gives enough for that beta and any smaller one."
+
 
 def outcome_of(problem: Problem, state: State) -> Convergence:
     model, grid = problem.model, problem.grid
@@ -68,14 +70,16 @@ def explain(result: Result, tol: Any) -> str:
     if result.converged:
         return str(diagnosis)
     # Iterating amplifies what lies outside the window, until it can look like noise.
-    misfit = diagnosis._described("wmax") if diagnosis.tail > diagnosis.limit else ""
+    misfit = ""
+    if diagnosis.tail > diagnosis.limit:
+        misfit = f"{diagnosis._described('wmax')} {WINDOW_ADVICE}"
     if not result.residual <= tol:
         return f"{explain_failure(result)} {misfit}".rstrip()
     if misfit:
         return f"Not converged. {misfit}"
     if result.iterations == len(result.residuals):
         return (
-            "Not converged: the distance from the instability has not settled. Raise "
+            "Not converged: mu or the distance from the instability has not settled. Raise "
             "max_iterations, or the temperature."
         )
     return (

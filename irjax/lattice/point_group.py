@@ -21,7 +21,7 @@ _LARGEST_GROUP, _PROBES = 48, 16
 
 def representatives(model: Hubbard) -> jax.Array:
     """For each flat index of the mesh, the first that is equivalent to it."""
-    mesh = model.dispersion.shape
+    mesh = model.mesh
     functions = [x.ravel() for x in (model.dispersion, model.v) if x is not None]
     operations, points = jnp.asarray(_candidates(mesh)), jnp.arange(functions[0].size)
 

@@ -8,13 +8,14 @@ from irjax._devices import ONE_DEVICE, Devices
 from irjax.basis.finite_temp import FiniteTempBasis
 from irjax.fitting.diagnosis import Diagnosis
 from irjax.lattice.hubbard import Hubbard
+from irjax.sampling.basis_set import FiniteTempBasisSet
 from irjax.solve.convergence import Convergence
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, repr=False)
 class Result(Convergence):
-    """A self-consistent solution, with `converged`, `iterations` and `residuals`.
+    """A solution, with `converged`, `iterations` and `residuals`.
 
     Functions of frequency are [frequency, *mesh], for one spin.
 
@@ -34,7 +35,7 @@ class Result(Convergence):
         diagnosis: Whether G and Σ fit in the basis: the worse of their two diagnoses.
         beta: The inverse temperature.
         model: The model that was solved.
-        method: "gf2", "gw" or "flex"; or "second-order", if saved by the command.
+        method: "second-order", "gf2", "gw" or "flex".
     """
 
     mu: jax.Array
@@ -59,6 +60,11 @@ class Result(Convergence):
     def basis(self) -> FiniteTempBasis:
         """The fermionic basis of the calculation."""
         return FiniteTempBasis._from_structure(self.diagnosis._basis_structure, self.beta)
+
+    @property
+    def bases(self) -> FiniteTempBasisSet:
+        """Both bases: the susceptibilities are in `bases.basis_b`."""
+        return FiniteTempBasisSet._make()._build(self.basis, use_positive_taus=True)
 
     def __repr__(self) -> str:
         return (

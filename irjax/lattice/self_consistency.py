@@ -9,11 +9,11 @@ from typing import Any
 import jax
 from jax import lax
 
-from irjax._arrays import is_single_precision, is_traced
+from irjax._arrays import Scalar, is_traced
 from irjax._memory import checked_if_differentiated
 from irjax.lattice import loop
 from irjax.lattice.approximation import Approximation
-from irjax.lattice.checks import checked_grid, require_room
+from irjax.lattice.checks import checked_grid, require_room, require_usable_start
 from irjax.lattice.dyson import dyson
 from irjax.lattice.filling import without_derivative_if
 from irjax.lattice.hubbard import Hubbard
@@ -36,37 +36,41 @@ def solve(
     approximation: Approximation,
     model: Hubbard,
     bases: FiniteTempBasisSet,
+    start: Result | None,
     device_mesh: Any,
-    tol: float | None,
+    tol: Scalar | None,
     max_iterations: int,
     mixing: float,
     mixing_depth: int,
     callback: Callback | None,
 ) -> Result:
     grid = checked_grid(approximation.name, model, bases, device_mesh)
-    if tol is None:
-        tol = 1e-4 if is_single_precision() else 1e-10
+    if start is not None:
+        require_usable_start(start, grid)
+    tol = loop.default_tol(model) if tol is None else tol
     settings = Settings.checked(tol, mixing, mixing_depth, max_iterations, callback)
     name, history = approximation.name.upper(), 2 * settings.mixing_depth
     require_room(grid, _COPIES + history, name)
 
     problem = Problem(approximation, model, grid, replace(settings, callback=None))
     result: Result
-    if is_traced(problem):
+    if is_traced(problem, start):
         copies = _COPIES_IN_DERIVATIVE + max(history, KRYLOV_VECTORS)
         check = partial(require_room, grid, copies, f"a derivative of {name}")
-        result = _run_compiled(problem, callback)
+        result = _run_compiled(problem, start, callback)
         result = replace(result, filling=checked_if_differentiated(check, result.filling))
     else:
-        result = _finish(problem, _run_from_python(problem, callback))
+        result = _finish(problem, _run_from_python(problem, start, callback))
     if not is_traced(result) and not (result.converged and result.diagnosis):
         warnings.warn(explain(result, tol), RuntimeWarning, stacklevel=3)
     return result
 
 
-def _run_from_python(problem: Problem, callback: Callback | None) -> State:
+def _run_from_python(
+    problem: Problem, start: Result | None, callback: Callback | None
+) -> State:
     stretch = 1 if callback else max(1, _STRETCH // math.prod(problem.grid.mesh))
-    state, running = _begin(problem), True
+    state, running = _begin(problem, start), True
     while running:
         state, running = _run_stretch(problem, state, stretch)
         if callback:
@@ -94,8 +98,10 @@ def _finish(problem: Problem, state: State) -> Result:
     return result_of(problem, x, outcome_of(problem, state))
 
 
-@partial(jax.jit, static_argnums=1)
-def _run_compiled(problem: Problem, callback: Callback | None) -> Result:
+@partial(jax.jit, static_argnums=2)
+def _run_compiled(
+    problem: Problem, start: Result | None, callback: Callback | None
+) -> Result:
     # Copied to every device, so that each process can read the whole of a gradient.
     problem = problem.grid.devices.split(problem, None)
     frozen = lax.stop_gradient(problem)
@@ -107,7 +113,8 @@ def _run_compiled(problem: Problem, callback: Callback | None) -> Result:
             jax.debug.callback(show, state.iteration.steps, **_progress(state))
         return state
 
-    state = lax.while_loop(lambda state: state.running, advance, loop.begin(frozen))
+    state = loop.begin(frozen, lax.stop_gradient(start))
+    state = lax.while_loop(lambda state: state.running, advance, state)
     outcome = outcome_of(frozen, state)
     problem = replace(problem, model=without_derivative_if(state.gapped, problem.model))
 
@@ -118,7 +125,10 @@ def _run_compiled(problem: Problem, callback: Callback | None) -> Result:
         return problem.pack(problem.equations(x, g, state.gapped)[0])
 
     solution, _ = implicit_solution(
-        equations, state.iteration.x, lambda x: (x, outcome), frozen.settings
+        equations,
+        state.iteration.x,
+        lambda x: (x, outcome),
+        replace(frozen.settings, tol=state.tol),
     )
     return result_of(problem, problem.unpack(solution), outcome)
 

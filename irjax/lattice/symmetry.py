@@ -20,7 +20,7 @@ _NAMED: dict[str, tuple[tuple[int, ...], int | None]] = {
 _LARGEST_POINT_GROUP = 48
 
 REMEDY = (
-    "Use symmetry=None for the leading gap of any symmetry, or list the operations that "
+    "Use symmetry=None for the leading gap of the channel, or list the operations that "
     "the model has, as pairs (matrix, sign)."
 )
 

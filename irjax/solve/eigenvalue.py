@@ -14,6 +14,8 @@ from irjax.solve.implicit import implicit_solution
 from irjax.solve.iteration import Settings
 
 _SQUARINGS = 40
+# Before this, a loose tolerance may pass an eigenvalue that merely dominates the start.
+_FEWEST_STEPS = 10
 
 
 def leading_eigenpair(
@@ -21,8 +23,8 @@ def leading_eigenpair(
 ) -> tuple[jax.Array, jax.Array, Convergence]:
     """λ and v with operator(v) = λv, differentiable in what the operator closes over.
 
-    The residual is |operator(v) - λv| for a unit v, relative to the size of the operator.
-    If the leading eigenvalues are a complex pair, it does not fall.
+    The residual is |operator(v) - λv| for a unit v, relative to |λ|. It does not fall if
+    the leading eigenvalues are a complex pair, or if λ is lost in rounding.
     """
     found, report = _arnoldi(
         lambda v: lax.stop_gradient(operator(v)), lax.stop_gradient(start), settings
@@ -43,7 +45,7 @@ def _arnoldi(
     length = min(KRYLOV_VECTORS, len(start))
 
     def unfinished(steps: jax.Array, residuals: jax.Array) -> jax.Array:
-        far = (steps == 0) | (residuals[steps - 1] > settings.tol)
+        far = (steps < min(_FEWEST_STEPS, length)) | (residuals[steps - 1] > settings.tol)
         return jnp.asarray(far & (steps < len(residuals)))
 
     def extend(state: Any) -> Any:
@@ -104,4 +106,11 @@ def _leading_ritz_vector(
     y = projector[:, jnp.argmax(norm(projector, axis=0))]
     y = y / jnp.copysign(norm(y), y[0])
     image = matmul(hessenberg, y)
-    return y, norm(image - matmul(y, image) * y)
+    value, rounding = matmul(y, image), 16 * jnp.finfo(y.dtype).eps
+    outside = jnp.abs(image[size])
+    inside = jnp.maximum(norm(matmul(identity, image) - value * y) - rounding, 0)
+    # Beside the size of the operator, any of a cluster of small eigenvalues would pass.
+    residual = jnp.where(
+        jnp.abs(value) < 10 * rounding, 1, (outside + inside) / jnp.abs(value)
+    )
+    return y, jnp.where(scale == 0, 0, residual)

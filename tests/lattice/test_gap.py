@@ -127,3 +127,17 @@ def test_failures_are_reported(solution):
         assert not linearised_gap(failed, "d").converged
     with pytest.raises(ValueError, match="batch of results"):
         linearised_gap(jax.tree.map(lambda x: x[None], solution))
+
+
+def test_loose_tolerance_still_finds_the_leading_eigenvalue():
+    """In a dilute band, λ is tiny beside the eigenvalue of the repulsive U."""
+    for u, filling in ((1.0, 0.85), (4.0, 0.05), (2.0, 1e-3)):
+        result = lattice.flex(square(4, u, filling=filling), shared_bases(3.0))
+        plain = PlainSums(result, shared_bases(3.0))
+        exact = plain.gap_eigenvalues(u, flex_pairing(u, plain.chi0, "singlet"), 1)[-1]
+        assert linearised_gap(result, tol=1e-2).eigenvalue == pytest.approx(exact, rel=0.03)
+
+
+def test_no_interaction_gives_zero():
+    result = lattice.flex(square(4, 0.0, filling=0.8), shared_bases(3.0))
+    assert linearised_gap(result, "d").eigenvalue == 0

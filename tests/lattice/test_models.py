@@ -57,8 +57,9 @@ def test_chosen_window_grows_with_the_model():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"filling": 1.0}, "either mu or filling, but got both"),
-        ({"mu": None}, "but got neither"),
+        ({"filling": 1.0}, "but not both"),
+        ({"mu": None}, "such as filling=1"),
+        ({"v": {1: 0.5}}, "use Hubbard.from_hoppings"),
         ({"mu": None, "filling": 2.0}, "strictly between 0 and 2"),
         ({"mu": np.nan}, "mu must be finite"),
         ({"u": [1.0, 2.0]}, "Use jax.vmap"),

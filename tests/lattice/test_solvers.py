@@ -76,6 +76,36 @@ def test_fixed_mu_gives_the_filling_back():
     assert "converged=True" in repr(second)
 
 
+def test_start_from_an_earlier_result():
+    model, bases = Hubbard(BAND, 4.0, filling=0.8), shared_bases(10.0)
+    cold = lattice.flex(model, bases)
+    assert lattice.flex(model, bases, start=cold).iterations <= 3
+    warm = lattice.flex(model, cold.bases.rescale(9.9))
+    again = lattice.flex(model, bases, start=warm)
+    assert again.iterations < cold.iterations
+    assert_close(again.sigma_iw, cold.sigma_iw, 1e-8)
+    with pytest.raises(ValueError, match="same k mesh and the same bases"):
+        lattice.flex(model, irjax.FiniteTempBasisSet(10.0, 102.4, 1e-12), start=cold)
+
+
+def test_loose_tolerance_near_a_closed_shell():
+    ring = Hubbard.from_hoppings({1: 1.0, 2: 0.2}, (6,), 3.0, filling=1.0)
+    for beta, tol in ((12.0, 1e-4), (16.0, 1e-4)):
+        rough, fine = (lattice.gf2(ring, shared_bases(beta), tol=t) for t in (tol, 1e-12))
+        assert abs(rough.mu - fine.mu) < tol
+
+
+def test_units_do_not_matter():
+    results = [
+        lattice.flex(
+            Hubbard(t * BAND, 4 * t, filling=0.8), shared_bases(10 / t), tol=1e-9 * t
+        )
+        for t in (1.0, 2.0**-20)
+    ]
+    assert results[0].iterations == results[1].iterations
+    assert results[0].stoner == pytest.approx(float(results[1].stoner), abs=1e-9)
+
+
 def test_free_electrons():
     for filling in (1e-4, 1.3, 1.9999):
         result = lattice.flex(Hubbard(BAND, 0.0, filling=filling), shared_bases(4.0))

@@ -4,6 +4,7 @@ The number of devices is fixed when JAX starts, so each case needs a process of 
 """
 
 import json
+import pickle
 import sys
 
 import jax
@@ -81,7 +82,7 @@ def called_directly(device_mesh, path):
         irjax.save(path, result)
     except ValueError as error:
         record["scattered"] = str(error)
-    irjax.save(path, process_allgather(result, tiled=True))
+    irjax.save(path, pickle.loads(pickle.dumps(process_allgather(result, tiled=True))))
     return record
 
 
