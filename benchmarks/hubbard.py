@@ -45,7 +45,7 @@ def second_order() -> None:
     work = {
         "irjax": partial(lattice.second_order, model, bases),
         "irjax under jit": partial(jax.jit(lattice.second_order), model, bases),
-        "Gradient of Σ|Σ|² in the model": partial(jax.jit(jax.grad(loss)), model, bases),
+        "Gradient of ‖Σ‖² in the model": partial(jax.jit(jax.grad(loss)), model, bases),
         "sparse-ir": listing,
     }
     compare("Second order: U = 2, β = 1000", work, rounds=9)
