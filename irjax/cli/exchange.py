@@ -1,0 +1,168 @@
+"""`irjax exchange`."""
+
+import argparse
+import re
+from typing import Any
+
+from irjax._units import BOLTZMANN
+from irjax.cli import exchange_report, solving
+from irjax.cli.interrupts import raise_if_interrupted
+from irjax.cli.output import print_json, progress
+
+_SUMMARY = "Heisenberg exchange from spin-up and spin-down Wannier90 files"
+_EXAMPLES = """examples:
+  irjax exchange
+  irjax exchange SrMnO3_up_hr.dat SrMnO3_down_hr.dat --fermi 10.67 --mesh 5 5 5 \\
+      --temperature 100 --elements Mn
+  irjax exchange Fe_up_hr.dat Fe_down_hr.dat --electrons 8 --mesh 21 21 21 --json"""
+_ASSIGNMENT = re.compile(r"(\w+):(\d{1,4}(?:-\d{1,4})?(?:,\d{1,4}(?:-\d{1,4})?)*)", re.ASCII)
+
+
+def add_commands(commands: Any) -> None:
+    parser = commands.add_parser(
+        "exchange",
+        help=_SUMMARY,
+        description=f"{_SUMMARY},\nby the Liechtenstein formula.\n\n"
+        f"{exchange_report.CONVENTION}",
+        epilog=_EXAMPLES,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+    )
+    parser.set_defaults(run=_run)
+    parser.add_argument(
+        "files",
+        nargs="*",
+        metavar="SEED_hr.dat",
+        help="spin up, then spin down, each with SEED.win and SEED_centres.xyz beside it "
+        "(default: a built-in model)",
+    )
+    add = parser.add_mutually_exclusive_group().add_argument
+    add("--fermi", type=float, metavar="EV", help="default: fermi_energy of the .win")
+    add("--electrons", type=float, metavar="N", help="in the Wannier bands of one cell")
+    add = parser.add_argument
+    add("--mesh", type=int, nargs=3, metavar="N", help="k-points (default: mp_grid)")
+    add("--temperature", type=float, default=300.0, metavar="K", help="default: 300")
+    add(
+        "--elements",
+        nargs="+",
+        metavar="NAME",
+        help="magnetic elements or atoms, as in Mn or Fe2 (default: all with orbitals)",
+    )
+    add(
+        "--assign",
+        nargs="+",
+        default=[],
+        metavar="ATOM:ORBITALS",
+        help="such as Mn1:1-5 O2:6,8 none:9, counting from 1 (default: the nearest atom)",
+    )
+    add("--eps", type=float, help="accuracy of the IR basis (default: 2.2e-16)")
+
+    add = parser.add_argument_group("output").add_argument
+    add(
+        "--max-distance",
+        type=float,
+        metavar="A",
+        help=f"in angstrom (default: {exchange_report.SHELLS} shells; in JSON, all pairs)",
+    )
+    add(
+        "--q",
+        type=float,
+        nargs=3,
+        action="append",
+        default=[],
+        help="give the eigenvalues of J(q), for q in reciprocal lattice vectors; repeatable",
+    )
+    add("--json", action="store_true", help="print the result as JSON, with every pair")
+
+
+def _run(arguments: argparse.Namespace) -> int:
+    from irjax._checks import finite_real, positive_number
+    from irjax.exchange import liechtenstein
+    from irjax.exchange.crystal import selected_atoms
+
+    beta = 1 / (BOLTZMANN * positive_number(arguments.temperature, "--temperature"))
+    if arguments.max_distance is not None:
+        positive_number(arguments.max_distance, "--max-distance")
+    for name, value in solving.given(arguments, "fermi", "electrons", "q").items():
+        finite_real(value, f"--{name}")
+    with solving.showing_warnings(arguments.command):
+        model = _from_files(arguments) if arguments.files else _example(arguments)
+    names = arguments.elements and ",".join(arguments.elements).replace(",", " ").split()
+    atoms = selected_atoms(names, model._crystal)
+    progress(
+        f"{len(model.orbital_atoms)} orbitals, {' x '.join(map(str, model.mesh))} k-points, "
+        f"{arguments.temperature:g} K"
+    )
+    bases = model.choose_bases(beta, arguments.eps)
+    solving.show_bases(bases)
+    result = liechtenstein(model, bases, atoms=atoms)
+    raise_if_interrupted()
+
+    record = exchange_report.record_of(result, bases, arguments.max_distance, arguments.q)
+    if arguments.json:
+        pairs = exchange_report.pair_records(result, arguments.max_distance)
+        print_json(record | {"pairs": pairs})
+    else:
+        exchange_report.print_record(record, shorten=arguments.max_distance is None)
+    return 0
+
+
+def _from_files(arguments: argparse.Namespace) -> Any:
+    from irjax.exchange import read_wannier90
+
+    if len(arguments.files) != 2:
+        raise ValueError(
+            f"give two _hr.dat files, spin up and then down; got {len(arguments.files)}."
+        )
+    up, down = arguments.files
+    return read_wannier90(
+        up,
+        down,
+        arguments.mesh,
+        arguments.fermi,
+        electrons=arguments.electrons,
+        orbital_atoms=_assignments(arguments.assign),
+    )
+
+
+def _assignments(words: list[str]) -> dict[int, str | None]:
+    atoms: dict[int, str | None] = {}
+    for word in words:
+        match = _ASSIGNMENT.fullmatch(word)
+        spans = [list(map(int, s.split("-"))) for s in match[2].split(",")] if match else []
+        if not match or any(not 1 <= span[0] <= span[-1] for span in spans):
+            raise ValueError(
+                f"--assign takes an atom and its orbitals, counted from 1, as in Mn1:1-5 or "
+                f"O2:6,8; got {word!r}."
+            )
+        for orbital in (n for span in spans for n in range(span[0] - 1, span[-1])):
+            if orbital in atoms:
+                raise ValueError(f"--assign names orbital {orbital + 1} twice.")
+            atoms[orbital] = None if match[1].lower() == "none" else match[1]
+    return atoms
+
+
+def _example(arguments: argparse.Namespace) -> Any:
+    """Double exchange: one band on a cubic lattice, split by 6 eV and a quarter full."""
+    import numpy as np
+
+    from irjax.exchange import TightBinding
+
+    if arguments.assign:
+        raise ValueError("--assign is for Wannier90 files, but none was given.")
+    progress("no files given: one band on a cubic lattice, hopping 0.5 eV, splitting 6 eV")
+    vectors = np.vstack([np.zeros(3), np.eye(3), -np.eye(3)])
+    up, down = (np.reshape([level] + [-0.5] * 6, (7, 1, 1)) for level in (-3.0, 3.0))
+    electrons = arguments.electrons
+    if electrons is None and arguments.fermi is None:
+        electrons = 0.5
+    return TightBinding(
+        up,
+        down,
+        vectors,
+        arguments.mesh or (15, 15, 15),
+        arguments.fermi,
+        electrons=electrons,
+        cell=3.9 * np.eye(3),
+        elements=["Mn"],
+    )

@@ -1,0 +1,143 @@
+"""What `irjax exchange` prints, in meV, K and Å."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from irjax._units import BOLTZMANN
+
+CONVENTION = (
+    "E = -sum over i != j of J_ij e_i.e_j, with unit vectors e: each bond counts twice,\n"
+    "and J > 0 is ferromagnetic."
+)
+SHELLS = 12
+
+_MEV = 1000.0
+
+
+def record_of(result: Any, bases: Any, max_distance: Any, q: Any) -> dict[str, Any]:
+    shells, ordering = result.shells(max_distance), result.ordering()
+    eigenvalues = np.linalg.eigvalsh(result.j_q(q))[:, ::-1] if q else np.empty(0)
+    return {
+        "convention": CONVENTION.replace("\n", " "),
+        "fermi": float(result.mu),
+        "electrons": float(result.electrons),
+        "temperature": float(f"{1 / (BOLTZMANN * bases.beta):.12g}"),
+        "mesh": list(result.model.mesh),
+        "basis_size": bases.basis_f.size,
+        "cell": result.model.cell,
+        "atoms": _atom_records(result),
+        "ordering_temperature": float(ordering.temperature) / BOLTZMANN,
+        "ordering_q": np.asarray(ordering.q).tolist(),
+        "J_q": _rows(q=q, eigenvalues=_MEV * eigenvalues),
+        "shells": _rows(
+            i=shells.first,
+            j=shells.second,
+            distance=shells.distance,
+            count=shells.count,
+            images=shells.images,
+            J=_in_mev(shells.j),
+            spread=_in_mev(shells.spread),
+        ),
+    }
+
+
+def pair_records(result: Any, max_distance: Any) -> list[dict[str, Any]]:
+    pairs = result.pairs(max_distance)
+    return _rows(
+        i=pairs.first,
+        j=pairs.second,
+        R=pairs.vector,
+        distance=pairs.distance,
+        images=pairs.images,
+        J=_in_mev(pairs.j),
+    )
+
+
+def print_record(record: dict[str, Any], shorten: bool) -> None:
+    print(f"{CONVENTION}\n")
+    print(f"Fermi energy {record['fermi']:.4f} eV, {record['electrons']:.4f} electrons\n")
+    _print_columns(
+        ["atom", "orbitals", "charge", "moment", "J_0 (meV)", "single-site J_0"],
+        [
+            [atom["name"], str(len(atom["orbitals"]))]
+            + [_fixed(atom[key]) for key in ("charge", "moment", "J0", "J0_single_site")]
+            for atom in record["atoms"]
+            if atom["orbitals"]
+        ],
+    )
+    _print_shells(record, shorten)
+    for point in record["J_q"]:
+        values = ", ".join(map(_fixed, point["eigenvalues"]))
+        print(f"J(q) at {_vector(point['q'])}: {values} meV")
+    print(
+        f"mean-field ordering temperature {record['ordering_temperature']:.1f} K, at "
+        f"q = {_vector(record['ordering_q'])}"
+    )
+
+
+def _print_shells(record: dict[str, Any], shorten: bool) -> None:
+    names, shells = [atom["name"] for atom in record["atoms"]], record["shells"]
+    radii = sorted({round(shell["distance"], 3) for shell in shells})[:SHELLS]
+    shown = [s for s in shells if not shorten or round(s["distance"], 3) in radii]
+    _print_columns(
+        ["pair", "distance (A)", "neighbours", "J (meV)", "spread", ""],
+        [
+            [
+                f"{names[shell['i']]}-{names[shell['j']]}",
+                _fixed(shell["distance"]),
+                str(shell["count"]),
+                _fixed(shell["J"]),
+                _fixed(shell["spread"]),
+                "edge of the mesh" if shell["images"] > 1 else "",
+            ]
+            for shell in shown
+        ],
+    )
+    if len(shown) < len(shells):
+        print(f"{len(shells) - len(shown)} more shells: use --max-distance or --json.\n")
+
+
+def _atom_records(result: Any) -> list[dict[str, Any]]:
+    model, owners = result.model, result.model.orbital_atoms
+    atoms = range(len(model.names))
+    j0, single_site = np.full((2, len(atoms)), None)
+    j0[list(result.atoms)] = _in_mev(result.j0)
+    single_site[list(result.atoms)] = _in_mev(result.j0_single_site)
+    records = _rows(
+        name=model.names,
+        position=model.positions,
+        charge=result.charges,
+        moment=result.moments,
+        J0=j0,
+        J0_single_site=single_site,
+    )
+    for atom, record in enumerate(records):
+        record["orbitals"] = [a + 1 for a, owner in enumerate(owners) if owner == atom]
+    return records
+
+
+def _in_mev(energies: Any) -> Any:
+    return _MEV * np.asarray(energies)
+
+
+def _rows(**columns: Any) -> list[dict[str, Any]]:
+    values = (np.asarray(column).tolist() for column in columns.values())
+    return [dict(zip(columns, row, strict=True)) for row in zip(*values, strict=True)]
+
+
+def _print_columns(header: list[str], rows: list[list[str]]) -> None:
+    widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
+    for first, *others in (header, *rows):
+        cells = first.ljust(widths[0]), *map(str.rjust, others, widths[1:])
+        print("  ".join(cells).rstrip())
+    print()
+
+
+def _fixed(value: float | None) -> str:
+    return "" if value is None else f"{value:z.4f}"
+
+
+def _vector(q: Sequence[float]) -> str:
+    return "(" + ", ".join(f"{round(x, 4):zg}" for x in q) + ")"

@@ -1,0 +1,201 @@
+"""J_ij = -sign(m_i m_j) (T/4) Σ_n Re Tr[Δ_i G↑_ij(iω_n) Δ_j G↓_ji(iω_n)]."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from irjax._arrays import (
+    einsum,
+    is_single_precision,
+    is_traced,
+    matmul,
+    nan_unless,
+    real_dtype,
+    rounding_of,
+)
+from irjax._memory import checked_if_differentiated
+from irjax.exchange import green
+from irjax.exchange.crystal import selected_atoms
+from irjax.exchange.fermi_level import fermi_level
+from irjax.exchange.green import Bands, GreenAt
+from irjax.exchange.model import TightBinding
+from irjax.exchange.result import Result
+from irjax.exchange.spectrum import eigenvectors, reduced
+from irjax.sampling.basis_set import FiniteTempBasisSet
+
+# Peak memory, in arrays the size of H_σ(k).
+_COPIES, _COPIES_FOR_GRADIENT = 9, 24
+
+
+class Layout(NamedTuple):
+    mesh: tuple[int, ...]
+    sizes: tuple[int, ...]  # the number of orbitals of each magnetic atom
+
+    @property
+    def members(self) -> Any:
+        """[atom, orbital]: one if the orbital is the atom's."""
+        return np.repeat(np.eye(len(self.sizes), dtype=real_dtype()), self.sizes, axis=1)
+
+
+class Sums(NamedTuple):
+    """Σ_n Re of these, in units of β."""
+
+    pairs: jax.Array  # Tr[Δ_i G↑_ij Δ_j G↓_ji] as [i, j, *R]
+    single_site: jax.Array  # Tr[Δ_i (G↑_ii - G↓_ii)]
+    local: jax.Array  # G_aa as [spin, orbital]
+
+
+def liechtenstein(
+    model: TightBinding, bases: FiniteTempBasisSet, *, atoms: Any = None
+) -> Result:
+    """The J_ij of E = -Σ_{i≠j} J_ij e_i·e_j, for all pairs and lattice vectors of the mesh.
+
+    If the bases do not cover the bands, that is an error, or under tracing NaN.
+
+    Args:
+        atoms: The magnetic ones, by element, name or index, as in "Mn" or ["Fe1", 3]. The
+            default is every atom that has orbitals.
+    """
+    _require_usable(model, bases)
+    chosen = selected_atoms(atoms, model._crystal)
+    model._require_room(_COPIES, "for J")
+    check = partial(model._require_room, _COPIES_FOR_GRADIENT, "for derivatives of J")
+    result, reach = _solve(*checked_if_differentiated(check, (model, bases)), chosen)
+    if not is_traced(reach) and not float(reach) <= float(bases.wmax):
+        raise ValueError(
+            f"The bands reach {reach:.4g} from the Fermi energy, beyond wmax = "
+            f"{bases.wmax:.4g}. model.choose_bases(beta) gives enough for that beta and any "
+            "smaller one."
+        )
+    return result
+
+
+@partial(jax.jit, static_argnums=2)
+def _solve(
+    model: TightBinding, bases: FiniteTempBasisSet, atoms: tuple[int, ...]
+) -> tuple[Result, jax.Array]:
+    owners = np.array([-1 if atom is None else atom for atom in model.orbital_atoms])
+    groups = [np.flatnonzero(owners == atom) for atom in atoms]
+    magnetic = np.concatenate(groups)
+    order = np.concatenate([magnetic, np.flatnonzero(~np.isin(owners, atoms))])
+    layout = Layout(model.mesh, tuple(map(len, groups)))
+    up, down = (h[:, order][:, :, order] for h in (model.h_up, model.h_down))
+
+    beta, ordered = bases.beta, model._replace(h_up=up, h_down=down)
+    h = ordered._h_k().reshape(-1, 2, len(order), len(order))
+    levels, vectors = eigenvectors(h)
+    mu = model.mu
+    if mu is None:
+        assert model.electrons is not None
+        mu = fermi_level(h, levels, vectors, beta, model.electrons)
+    reach = lax.stop_gradient(jnp.abs(levels - mu).max())
+    valid = reach <= bases.wmax
+
+    x, delta = reduced(h, beta, mu), beta * _splitting(ordered, layout)
+    bands = Bands(x, delta, lax.stop_gradient(beta * (levels - mu)), vectors)
+    sums = _sums(layout, bands, _weights(bases))
+    pairs, single_site, local = jax.tree.map(partial(nan_unless, valid), sums)
+
+    ownership = owners[order] == np.arange(len(model.elements))[:, None]
+    n_up, n_down = einsum("ia,sa->si", ownership.astype(local.dtype), local + 0.5)
+    moments = n_up - n_down
+    signs = jnp.where(moments[np.array(atoms)] < -(rounding_of(moments) ** 0.5), -1, 1)
+
+    origin = (..., *(0,) * len(model.mesh))
+    spread: Any = (..., *(None,) * len(model.mesh))
+    is_itself = np.eye(len(atoms), dtype=bool)[spread] & ~np.indices(model.mesh).any(axis=0)
+    aligned = jnp.where(is_itself, 0, -pairs / (4 * beta))  # J_ij e_i·e_j
+    result = Result(
+        j=aligned * jnp.outer(signs, signs)[spread],
+        j0=aligned.reshape(len(atoms), -1).sum(axis=1),
+        j0_single_site=(jnp.diagonal(pairs[origin]) - single_site) / (4 * beta),
+        charges=n_up + n_down,
+        moments=moments,
+        mu=nan_unless(valid, mu),
+        electrons=jnp.sum(local + 0.5),
+        beta=jnp.asarray(beta, local.dtype),
+        model=model,
+        atoms=atoms,
+    )
+    return result, reach
+
+
+def _splitting(model: TightBinding, layout: Layout) -> jax.Array:
+    """Δ_i = H↑_ii - H↓_ii, as blocks along the diagonal."""
+    on_site, size = ~np.any(model.vectors, axis=1), sum(layout.sizes)
+    delta = (model.h_up - model.h_down)[on_site, :size, :size].sum(axis=0)
+    return (delta + delta.conj().T) / 2 * (layout.members.T @ layout.members)
+
+
+def _weights(bases: FiniteTempBasisSet) -> tuple[jax.Array, jax.Array]:
+    """z_n = iπn and w_n, with Σ_{all n} F(z_n) = Σ_{sampled n > 0} w_n Re F(z_n)."""
+    sampling, n = bases.rescale(1.0).smpl_wn_f, bases.wn_f
+    weights = sampling.matsubara_sum((n[:, None] == n[n > 0]) | (n[:, None] == -n[n > 0]))
+    return jnp.asarray(1j * np.pi * n[n > 0]), weights.real
+
+
+def _sum_over_frequencies(
+    method: Callable[[Bands], GreenAt], layout: Layout, bands: Bands, weights: Any
+) -> Sums:
+    """One frequency at a time, so that memory does not grow with the basis."""
+    green_at, members, points = method(bands), layout.members, math.prod(layout.mesh)
+    axes = tuple(range(2, 2 + len(layout.mesh)))
+
+    @jax.checkpoint
+    def terms(z: jax.Array, weight: jax.Array) -> tuple[jax.Array, ...]:
+        delta_g, local = green_at(z)
+        delta_g = delta_g.reshape(2, size, size, *layout.mesh)
+        # Δ_i G↑_ij(R), and the conjugate transpose of Δ_j G↓_ji(-R); both times N_k.
+        up, down = jnp.fft.fftn(delta_g, axes=range(3, delta_g.ndim))
+        loop = (up.real * down.real + up.imag * down.imag) / points**2
+        on_site = jnp.diagonal((up - down)[:, :, *(0,) * len(axes)]) / points
+        return weight * loop, weight * on_site.real, weight * local
+
+    def add(total: Any, point: Any) -> Any:
+        return jax.tree.map(jnp.add, total, terms(*point)), None
+
+    size, dtype = members.shape[1], members.dtype
+    shapes = (size, size, *layout.mesh), (size,), (2, bands.x.shape[-1])
+    start = tuple(jnp.zeros(shape, dtype) for shape in shapes)
+    (loops, on_site, local), _ = lax.scan(add, start, weights)
+    pairs = einsum("ia,jb,ab...->ij...", members, members, loops)
+    # At -iω_n the trace is the conjugate of that with i and j exchanged.
+    exchanged = jnp.roll(jnp.flip(pairs.swapaxes(0, 1), axes), 1, axes)
+    return Sums((pairs + exchanged) / 2, matmul(members, on_site), local)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _sums(layout: Layout, bands: Bands, weights: Any) -> Sums:
+    return _sum_over_frequencies(green.from_eigenvectors, layout, bands, weights)
+
+
+@_sums.defjvp
+def _sums_jvp(layout: Layout, primals: Any, tangents: Any) -> Any:
+    bands, weights = primals
+
+    def sums(x: jax.Array, delta: jax.Array) -> Sums:
+        varied = bands._replace(x=x, delta=delta)
+        return _sum_over_frequencies(green.from_solves, layout, varied, weights)
+
+    return jax.jvp(sums, bands[:2], tangents[0][:2])
+
+
+def _require_usable(model: Any, bases: Any) -> None:
+    if not isinstance(model, TightBinding):
+        raise TypeError(
+            f"Expected an exchange.TightBinding, got a {type(model).__name__}. Build one "
+            "from arrays, or use read_wannier90."
+        )
+    if not isinstance(bases, FiniteTempBasisSet):
+        raise TypeError(
+            f"Expected the FiniteTempBasisSet of model.choose_bases(beta), got a "
+            f"{type(bases).__name__}."
+        )
+    if rounding_of(model.h_up) > 1e-10 and not is_single_precision():
+        raise ValueError("The model was built before 64-bit mode was on. Build it again.")

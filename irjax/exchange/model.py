@@ -1,0 +1,228 @@
+"""The collinear tight-binding model, and the choice of bases for it."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from irjax._arrays import (
+    as_inexact,
+    is_traced,
+    nan_unless,
+    real_dtype,
+    required,
+    rounding_of,
+)
+from irjax._checks import positive_number, real_number, whole_number
+from irjax._memory import require_memory
+from irjax._pytree import Frozen
+from irjax.exchange.bloch import on_mesh
+from irjax.exchange.crystal import Crystal, Rows, checked_crystal, names_of, rows_of, table
+from irjax.exchange.host import as_result, module_for
+from irjax.formats.wannier_hr import adjoint
+from irjax.sampling.basis_set import FiniteTempBasisSet, bases_covering
+
+# Room for the parameters to move, in a scan or a fit.
+_WINDOW_MARGIN = 1.25
+
+
+@dataclass(frozen=True, eq=False, repr=False, init=False)
+class TightBinding(Frozen):
+    """H_σ(k) = Σ_R h_σ[R] e^{ik·R}, with h_σ[R]_ab = ⟨a, 0|H_σ|b, R⟩.
+
+    Give either `mu` or `electrons`. Change a field with `dataclasses.replace`. The fields
+    from `vectors` on, but for those two, are static and are held as tuples.
+
+    Attributes:
+        h_up, h_down: [R, orbital, orbital], real or complex, with h[-R] = h[R]†.
+        vectors: The integer lattice vectors R, as [R, axis], for one to three axes.
+        mesh: The number of k-points along each axis. The mesh is centred on Γ.
+        mu: The Fermi energy.
+        electrons: The electrons in a cell, of both spins.
+        cell: The lattice vectors as Cartesian rows. The default is the unit matrix.
+        positions: The atoms, as Cartesian rows. The default is one at the origin.
+        elements: The symbol of each atom. The default is "X".
+        orbital_atoms: For each orbital, the index or name of its atom, or None. It may be
+            left out if there is one atom, or one for each orbital.
+    """
+
+    _leaves = ("h_up", "h_down", "mu", "electrons")
+    _static = ("vectors", "mesh", *Crystal._fields)
+    h_up: jax.Array
+    h_down: jax.Array
+    vectors: Rows
+    mesh: tuple[int, ...]
+    mu: jax.Array | None
+    electrons: jax.Array | None
+    cell: Rows
+    positions: Rows
+    elements: tuple[str, ...]
+    orbital_atoms: tuple[int | None, ...]
+
+    def __init__(
+        self,
+        h_up: Any,
+        h_down: Any,
+        vectors: Any,
+        mesh: Any,
+        mu: Any = None,
+        *,
+        electrons: Any = None,
+        cell: Any = None,
+        positions: Any = None,
+        elements: Any = None,
+        orbital_atoms: Any = None,
+    ) -> None:
+        if (mu is None) == (electrons is None):
+            raise ValueError(
+                "Give either mu, the Fermi energy, or electrons, but not both. With "
+                "dataclasses.replace, set the other one to None."
+            )
+        vectors = _checked_vectors(vectors)
+        h_up, h_down = (
+            _checked_h(h_up, "h_up", vectors),
+            _checked_h(h_down, "h_down", vectors),
+        )
+        if h_up.shape != h_down.shape:
+            raise ValueError(
+                f"h_up has {h_up.shape[1]} orbitals, but h_down has {h_down.shape[1]}. Both "
+                "spins must have the same ones."
+            )
+        orbitals, dimensions = h_up.shape[1], vectors.shape[1]
+        crystal = Crystal(cell, positions, elements, orbital_atoms)
+        self._set(
+            h_up=h_up,
+            h_down=h_down,
+            vectors=rows_of(vectors),
+            mesh=_checked_mesh(mesh, dimensions),
+            mu=None if mu is None else real_number(mu, "mu"),
+            electrons=None if electrons is None else _checked_count(electrons, orbitals),
+            **checked_crystal(crystal, dimensions, orbitals)._asdict(),
+        )
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """Each atom's element with a running number, as in Mn1, O1, O2."""
+        return names_of(self.elements)
+
+    def bloch_hamiltonian(self) -> jax.Array:
+        """H_σ(k) as [spin, *mesh, orbital, orbital], with k = 2πj/n at index j."""
+        return as_result(module_for(self.h_up, self.h_down).moveaxis(self._h_k(), -3, 0))
+
+    def choose_bases(self, beta: float, eps: float | None = None) -> FiniteTempBasisSet:
+        """Bases whose ω_max covers the bands, as seen from the Fermi energy.
+
+        Λ is rounded up to a power of two, so that similar models share one compiled solver.
+        """
+        beta = positive_number(beta, "beta")
+        if is_traced(self):
+            raise TypeError(
+                "choose_bases needs the bands of a concrete model. Call it outside jit, "
+                "grad and vmap, and pass the bases in."
+            )
+        levels = np.linalg.eigvalsh(self._h_k())
+        bottom, top = float(levels.min()), float(levels.max())
+        if self.electrons is not None:  # the μ of nearly empty or full bands lies outside
+            filled = float(self.electrons) / (2 * levels.shape[-1])
+            reach = top - bottom - math.log(min(filled, 1 - filled)) / beta
+        else:
+            mu = float(np.asarray(self.mu))
+            reach = max(top - mu, mu - bottom)
+            if not bottom <= mu <= top:
+                raise ValueError(
+                    f"The Fermi energy {mu:g} is outside the bands, which span "
+                    f"{bottom:.4g} to {top:.4g}. Give it with the zero and the unit of the "
+                    "Hamiltonian, or give the number of electrons."
+                )
+        return bases_covering(beta, beta * _WINDOW_MARGIN * reach, eps)
+
+    def __repr__(self) -> str:
+        fixed = f"mu={self.mu}" if self.electrons is None else f"electrons={self.electrons}"
+        return (
+            f"TightBinding({len(self.orbital_atoms)} orbitals, atoms={self.names}, "
+            f"mesh={self.mesh}, {fixed})"
+        )
+
+    @property
+    def _crystal(self) -> Crystal:
+        return Crystal(self.cell, self.positions, self.elements, self.orbital_atoms)
+
+    def _h_k(self) -> Any:
+        """As [*mesh, spin, orbital, orbital]."""
+        self._require_room(3, "for H(k)")
+        xp, vectors = module_for(self.h_up, self.h_down), np.array(self.vectors, int)
+        # Only the Hermitian part acts, which matters to derivatives.
+        spins = (xp.asarray(h) for h in (self.h_up, self.h_down))
+        h = xp.stack([(h + adjoint(vectors, h)) / 2 for h in spins], axis=1)
+        return on_mesh(h, vectors, self.mesh)
+
+    def _require_room(self, copies: float, purpose: str) -> None:
+        """For so many arrays the size of H_σ(k), with both spins."""
+        if np.ndim(self.h_up) != 3:
+            raise ValueError("This is a batch of models. Use jax.vmap.")
+        orbitals, points = len(self.orbital_atoms), " × ".join(map(str, self.mesh))
+        needed = copies * 4 * math.prod(self.mesh) * orbitals**2 * real_dtype().itemsize
+        size = f"{orbitals} orbitals on {points} k-points"
+        require_memory(needed, size, purpose, "Use a coarser mesh.")
+
+
+def _checked_vectors(values: Any) -> Any:
+    vectors = table(values, "vectors")
+    if vectors.shape[1] > 3 or (vectors % 1).any():
+        raise ValueError(
+            "Each row of vectors must be one to three whole numbers: the steps along the "
+            "lattice vectors of the cell."
+        )
+    listed = set(rows_of(vectors.astype(int)))
+    if len(listed) < len(vectors):
+        raise ValueError("vectors lists a lattice vector twice. Add the two matrices up.")
+    for r in set(rows_of(-vectors.astype(int))) - listed:
+        raise ValueError(f"vectors lacks {r}. With each R, list -R, and h[-R] = h[R]†.")
+    return vectors.astype(int)
+
+
+def _checked_mesh(mesh: Any, dimensions: int) -> tuple[int, ...]:
+    if np.shape(mesh) != (dimensions,):
+        raise ValueError(
+            f"mesh must give the k-points along each axis of the lattice, such as "
+            f"{(9,) * dimensions}; got {mesh}."
+        )
+    return tuple(whole_number(n, "The number of k-points along an axis") for n in mesh)
+
+
+def _checked_h(values: Any, name: str, vectors: Any) -> jax.Array:
+    h = as_inexact(values, name)
+    if h.ndim != 3 or h.shape != (len(vectors), h.shape[2], h.shape[2]) or not h.size:
+        raise ValueError(
+            f"{name} must have a square matrix for each lattice vector, in shape "
+            f"({len(vectors)}, orbitals, orbitals); got {h.shape}."
+        )
+    tolerance = rounding_of(h) ** 0.5
+    h = h if is_traced(h) else np.asarray(h)
+    h = h.astype(np.result_type(h.dtype, real_dtype()))
+    if not is_traced(h) and not np.isfinite(h).all():
+        raise ValueError(f"{name} must be finite, but holds NaN or infinity.")
+    mismatch = abs(h - adjoint(vectors, h)).max(axis=(1, 2))
+    valid = required(
+        mismatch.max() <= tolerance * abs(h).max(),
+        lambda: (
+            f"{name} is not Hermitian: at R = {vectors[mismatch.argmax()].tolist()} it "
+            f"differs from the conjugate transpose at -R by {mismatch.max():.2g}."
+        ),
+    )
+    return as_result(nan_unless(valid, h) if is_traced(h) else h)
+
+
+def _checked_count(value: Any, orbitals: int) -> jax.Array:
+    count = real_number(value, "electrons")
+    known = count if is_traced(count) else float(count)
+    valid = required(
+        (known > 0) & (known < 2 * orbitals),
+        lambda: (
+            f"{orbitals} orbitals with two spins hold between 0 and {2 * orbitals} "
+            f"electrons, not {known:g}. Count only those in the bands of the model."
+        ),
+    )
+    return nan_unless(valid, count) if is_traced(count) else count

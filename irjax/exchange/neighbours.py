@@ -1,0 +1,129 @@
+"""From the periodic J of the mesh to pairs of atoms in space, and their shells."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from irjax.exchange.crystal import Rows, resolution
+from irjax.exchange.host import as_result, module_for
+from irjax.exchange.images import shortest_images
+from irjax.exchange.model import TightBinding
+
+
+class Pairs(NamedTuple):
+    """Ordered pairs by ascending distance. Each bond is there twice, once from each end.
+
+    Attributes:
+        first, second: Indices of the model's atoms.
+        vector: The lattice vector R of the second atom's cell.
+        distance: In the unit of the cell.
+        images: How many equally short pairs the mesh cannot tell apart. They share its J.
+        j: J_ij.
+    """
+
+    first: Any
+    second: Any
+    vector: Any
+    distance: Any
+    images: Any
+    j: jax.Array
+
+
+class Shells(NamedTuple):
+    """The pairs of two atoms at one distance, with first ≤ second, by ascending distance.
+
+    Attributes:
+        count: How many such neighbours the first atom has.
+        images: The largest among the pairs. Above 1, the shell is at the edge of the mesh.
+        j: The mean J_ij.
+        spread: The largest J_ij less the smallest.
+    """
+
+    first: Any
+    second: Any
+    distance: Any
+    count: Any
+    images: Any
+    j: jax.Array
+    spread: jax.Array
+
+
+class Bonds(NamedTuple):
+    """The geometry of `Pairs`, on the host."""
+
+    row: Any  # positions among the magnetic atoms
+    column: Any
+    vector: Any
+    distance: Any
+    images: Any
+    shell: Any  # ascending
+
+    def within(self, distance: float) -> "Bonds":
+        """Whole shells only."""
+        kept = np.isin(self.shell, self.shell[self.distance <= distance * (1 + 1e-6)])
+        return Bonds(*(column[kept] for column in self))
+
+
+def bonds_of(model: TightBinding, atoms: tuple[int, ...]) -> Bonds:
+    positions = tuple(model.positions[atom] for atom in atoms)
+    return _bonds(model.cell, positions, model.mesh, tuple(periodic_axes(model).tolist()))
+
+
+def periodic_axes(model: TightBinding) -> Any:
+    """An axis with one k-point and no hopping is only vacuum."""
+    return np.any(model.vectors, axis=0) | (np.array(model.mesh) > 1)
+
+
+@functools.lru_cache(maxsize=4)
+def _bonds(cell: Rows, positions: Rows, mesh: tuple[int, ...], periodic: Any) -> Bonds:
+    lattice, tolerance, count = np.array(cell, float), resolution(cell), len(positions)
+    periods = np.diag(mesh)[np.array(periodic)]
+    cells = np.indices(mesh).reshape(len(mesh), -1).T
+    parts = []
+    for i, j in np.ndindex(count, count):
+        others = cells[1:] if i == j else cells
+        apart = others @ lattice + positions[j] - positions[i]
+        source, steps, distance = shortest_images(apart, periods @ lattice, tolerance)
+        ends = np.full_like(source, i), np.full_like(source, j)
+        vector = others[source] + steps @ periods
+        parts.append((*ends, vector, distance, np.bincount(source)[source]))
+    row, column, vector, distance, images = map(np.concatenate, zip(*parts, strict=True))
+
+    ascending = np.sort(distance)
+    radii = ascending[np.diff(ascending, prepend=-np.inf) > tolerance]
+    shell = (np.searchsorted(radii, distance, "right") * count + row) * count + column
+    order = np.lexsort((*vector.T[::-1], shell))
+    return Bonds(*(x[order] for x in (row, column, vector, distance, images, shell)))
+
+
+def couplings_of(j: jax.Array, bonds: Bonds) -> Any:
+    index = bonds.row, bonds.column, *(bonds.vector % j.shape[2:]).T
+    return module_for(j).asarray(j)[index] / bonds.images.astype(j.dtype)
+
+
+def pairs_of(j: jax.Array, bonds: Bonds, atoms: tuple[int, ...]) -> Pairs:
+    first, second = np.array(atoms)[[bonds.row, bonds.column]]
+    geometry = (column.copy() for column in (bonds.vector, bonds.distance, bonds.images))
+    return Pairs._make([first, second, *geometry, as_result(couplings_of(j, bonds))])
+
+
+def shells_of(j: jax.Array, bonds: Bonds, atoms: tuple[int, ...]) -> Shells:
+    bonds = Bonds(*(column[bonds.row <= bonds.column] for column in bonds))
+    _, start, count = np.unique(bonds.shell, return_index=True, return_counts=True)
+    first, second = np.array(atoms)[[bonds.row[start], bonds.column[start]]]
+    # A row for each shell, filled up with its last pair.
+    slots = np.arange(count.max(initial=1))
+    members = start[:, None] + np.minimum(slots, count[:, None] - 1)
+    weights = (slots < count[:, None]) / count[:, None]
+    values = couplings_of(j, bonds)[members]
+    return Shells(
+        first,
+        second,
+        distance=(weights * bonds.distance[members]).sum(axis=1),
+        count=count,
+        images=bonds.images[members].max(axis=1),
+        j=as_result((weights * values).sum(axis=1)),
+        spread=as_result(values.max(axis=1) - values.min(axis=1)),
+    )

@@ -1,0 +1,177 @@
+import gzip
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from irjax.formats import wannier_centres, wannier_hr, wannier_win, wannier_wsvec
+from irjax.formats.text import FormatError
+from tests.support.magnets import hr_text
+
+VECTORS = np.array([[-1, 0, 0], [0, 0, 0], [1, 0, 0]])
+HOPPING = np.array([[-1, 0.25j], [0.5, 0.125 + 0.001001j]])
+H = np.array([HOPPING.conj().T, [[2, 1 - 1j], [1 + 1j, -3]], HOPPING])
+HR = hr_text(VECTORS, H, [2, 1, 2])
+WSVEC = "## written on 1Jan2025 with use_ws_distance=.true.\n" + "".join(
+    f"{x} 0 0 {m} {n}\n" + (f"2\n0 0 0\n{-2 * x} 0 0\n" if x and m != n else "1\n0 0 0\n")
+    for x in (-1, 0, 1)
+    for m in (1, 2)
+    for n in (1, 2)
+)
+WIN = """! iron oxide
+Num_Wann : 2   # two orbitals
+mp_grid 4 4 2
+fermi_energy = 1.25d1
+BEGIN Unit_Cell_Cart
+Bohr
+ 2.0 0 0
+ 0, 4.0, 0
+ 1 0 8d0
+End unit_cell_cart
+begin projections
+Fe:d
+end projections
+begin atoms_frac
+Fe_up 0 0 0
+O1 0.5 0.25 0.5
+end atoms_frac
+"""
+CENTRES = "4\n Wannier centres\nX 0.1 0 -1\nX 2 3 4.5\nFe 0 0 0\nO 1 1 1\n"
+
+
+@pytest.fixture(scope="module")
+def saved(tmp_path_factory):
+    path = tmp_path_factory.mktemp("wannier") / "file"
+
+    def save(content):
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        return path
+
+    return save
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        HR,
+        HR.rstrip(),
+        HR.split("\n", 1)[1],
+        "\n" + HR.split("\n", 1)[1],
+        "20250101\n" + HR.split("\n", 1)[1],
+        HR.replace("\n", "\r"),
+        HR.replace("\n", "\r\n").encode("utf-16"),
+        HR.replace("0.500000", "5.0D-01") + "# the end\n",
+        gzip.compress(HR.encode()),
+    ],
+    ids=range(9),
+)
+def test_hr(saved, content):
+    vectors, h = wannier_hr.read(saved(content))
+    assert vectors.tolist() == VECTORS.tolist()
+    assert h == pytest.approx(H, abs=1e-15)
+
+
+@given(st.integers(0, len(HR) - 2) | st.integers(len(HR) - 9, len(HR) - 2))
+def test_hr_cut_anywhere(saved, length):
+    with pytest.raises(FormatError, match="cut short"):
+        wannier_hr.read(saved(HR[:length]))
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("           2\n", "       99999\n", "line 2: .* from 1 to 2000"),
+        ("           3\n", "     9999999\n", "line 5: expected 9999999 Wigner-Seitz"),
+        ("    2    1    2\n", "    2    0    2\n", "line 4: .*positive"),
+        ("-3.000000", "*********", "line 12: '\\*+' is not a finite"),
+        ("-3.000000", "      nan", "line 12: 'nan' is not a finite"),
+        ("-3.000000    0.000000", "-3.000000    0.100000", "line 12: H is not Hermitian"),
+        ("    0    0    0    2    2", "    0    0    0    3    2", "line 12: .*from 1 to 2"),
+        (
+            "    0    0    0    2    2",
+            "    0    0    0    1    2",
+            "line 12: .*given before",
+        ),
+        (
+            "    0    0    0    2    2",
+            "    0    1    0    2    2",
+            "line 12: .*4 rows in a run",
+        ),
+        ("0.002002\n    0", "0.002002\n0 0 0 1 1 0 0\n    0", "line 17: .*goes on too long"),
+    ],
+)
+def test_damaged_hr(saved, old, new, message):
+    assert old in HR
+    with pytest.raises(FormatError, match=message):
+        wannier_hr.read(saved(HR.replace(old, new, 1)))
+
+
+def test_wsvec(saved):
+    given = wannier_hr.Hamiltonian(VECTORS, H)
+    vectors, h = wannier_wsvec.apply(saved(WSVEC), given)
+    assert vectors.tolist() == VECTORS.tolist()
+    assert h[2] == pytest.approx(np.where(np.eye(2), H[2], (H[0] + H[2]) / 2))
+    assert h[1] == pytest.approx(H[1])
+    applied = WSVEC.replace(".true.", ".true.  write_ndegen_applied=.true.")
+    assert wannier_wsvec.apply(saved(applied), given) is given
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (WSVEC[:-6], "line 39: the file is cut short"),
+        (WSVEC[:-3], "line 41: expected 3 whole numbers"),
+        (WSVEC[:-18], "lacks 1 of the 12 elements"),
+        (WSVEC.replace("\n1 0 0 2 2", "\n2 0 0 2 2"), "line 39: .*no such element"),
+        (WSVEC.replace("\n1 0 0 2 2", "\n1 0 0 1 1"), "line 39: .*listed once"),
+        (WSVEC.replace("\n2 0 0\n", "\n4 0 0\n", 1), "not Hermitian"),
+    ],
+    ids=range(6),
+)
+def test_damaged_wsvec(saved, content, message):
+    with pytest.raises(FormatError, match=message):
+        wannier_wsvec.apply(saved(content), wannier_hr.Hamiltonian(VECTORS, H))
+
+
+def test_win(saved):
+    win, bohr = wannier_win.read(saved(WIN)), 0.529177210903
+    assert win.cell / bohr == pytest.approx(np.array([[2, 0, 0], [0, 4, 0], [1, 0, 8]]))
+    assert win.positions[1] / bohr == pytest.approx([1.5, 1, 4])
+    assert (win.elements, *win[3:]) == (["Fe", "O"], 2, (4, 4, 2), 12.5, False)
+    cartesian = WIN.replace("atoms_frac", "atoms_cart").replace("Fe_up", "bohr\nFE")
+    assert wannier_win.read(saved(cartesian)).positions[1] / bohr == pytest.approx(
+        [0.5, 0.25, 0.5]
+    )
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("O1", "Zz", "line 16: 'Zz' is an unknown element"),
+        ("Bohr", "nm", "line 6: the unit must be ang or bohr"),
+        (" 2.0 0 0", " 2,0 0 0", "line 7: expected three coordinates"),
+        (" 2.0 0 0", " 0 2 0", "line 5: .*independent"),
+        ("end atoms_frac\n", "", "line 14: 'end atoms_frac' is missing"),
+        ("end projections\n", "", "line 13: expected 'end projections'"),
+        ("atoms_frac", "atoms", "one block atoms_frac or atoms_cart"),
+        ("nit_", "", "no block unit_cell_cart"),
+        ("4 4 2", "4 4", "line 3: expected 3 positive whole numbers"),
+        ("mp_grid", "spinors = .true.\nmp_grid", "line 3: spinor"),
+        ("mp_grid", "num_wann 3\nmp_grid", "line 3: num_wann was set on line 2"),
+    ],
+)
+def test_damaged_win(saved, old, new, message):
+    with pytest.raises(FormatError, match=message):
+        wannier_win.read(saved(WIN.replace(old, new)))
+
+
+def test_centres(saved):
+    for content in (CENTRES, CENTRES.replace("Fe", "X"), CENTRES.split("Fe")[0]):
+        assert wannier_centres.read(saved(content), 2, 2).tolist() == [
+            [0.1, 0, -1],
+            [2, 3, 4.5],
+        ]
+    for content, orbitals in ((CENTRES, 1), (CENTRES, 3), (CENTRES[:30], 2), ("", 2)):
+        with pytest.raises(FormatError, match=f"expected {orbitals} centres"):
+            wannier_centres.read(saved(content), orbitals, 2)
