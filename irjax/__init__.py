@@ -4,7 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from irjax import augment, dlr, lattice, molecule
+    from irjax import augment, dlr, eliashberg, exchange, lattice, molecule
     from irjax.algebra.convolution import convolve
     from irjax.algebra.green import dyson, free_green
     from irjax.algebra.moments import moments
@@ -62,6 +62,8 @@ __all__ = [
     "diagnose",
     "dlr",
     "dyson",
+    "eliashberg",
+    "exchange",
     "finite_temp_bases",
     "fit_noisy",
     "fixed_point",

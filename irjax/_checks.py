@@ -2,13 +2,22 @@
 
 import math
 import operator
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from irjax._arrays import Scalar, as_inexact, freeze, is_traced, nan_unless, real_dtype
+from irjax._arrays import (
+    Scalar,
+    as_inexact,
+    freeze,
+    is_traced,
+    nan_unless,
+    real_dtype,
+    required,
+)
 
 
 def positive_number(value: Any, name: str) -> float:
@@ -54,6 +63,24 @@ def finite_real(values: Any, name: str) -> jax.Array:
     if not np.isfinite(host).all():
         raise ValueError(f"{name} must be finite, but holds NaN or infinity.")
     return jnp.asarray(freeze(host))
+
+
+def real_number(value: Any, name: str) -> jax.Array:
+    number = finite_real(value, name)
+    if number.shape:
+        raise ValueError(
+            f"{name} must be one number, but has shape {number.shape}. Use jax.vmap for "
+            "several values."
+        )
+    return number
+
+
+def inspected(values: jax.Array, test: Callable[[Any], Any], problem: str) -> jax.Array:
+    """The values if they pass. If not, an error; or NaN, where the verdict is traced."""
+    with jax.ensure_compile_time_eval():
+        valid = test(values if is_traced(values) else np.asarray(values))
+    required(valid, lambda: problem)
+    return nan_unless(valid, values) if is_traced(valid) else values
 
 
 def whole_number(value: Any, name: str, minimum: int = 1) -> int:

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from irjax import __version__
-from irjax.cli import basis, hubbard, molecule
+from irjax.cli import basis, exchange, hubbard, molecule, tc
 from irjax.cli.interrupts import remembering_interrupts
 
 _BAD_INPUT, _INTERRUPTED = 2, 130
@@ -37,6 +37,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     basis.add_commands(commands)
     molecule.add_commands(commands)
     hubbard.add_commands(commands)
+    tc.add_commands(commands)
+    exchange.add_commands(commands)
     arguments = parser.parse_args(argv)
 
     try:

@@ -13,13 +13,15 @@ from irjax.cli.output import progress, writing
 from irjax.formats.atomic import require_writable
 
 
-def add_accuracy_options(parser: argparse.ArgumentParser, window: str, tol: str) -> None:
+def add_accuracy_options(
+    parser: argparse.ArgumentParser, window: str, tol: str, mixing: str = "0.7"
+) -> None:
     add = parser.add_argument_group("accuracy and convergence").add_argument
     add("--wmax", type=float, help=f"frequency cutoff (default: from the {window})")
     add("--eps", type=float, help="accuracy of the IR basis (default: 2.2e-16)")
     add("--tol", type=float, help=f"residual at which to stop (default: {tol})")
     add("--max-iterations", type=int, metavar="N", help="default: 200")
-    add("--mixing", type=float, help="fraction of each step taken (default: 0.7)")
+    add("--mixing", type=float, help=f"fraction of each step taken (default: {mixing})")
 
 
 def given(arguments: argparse.Namespace, *names: str) -> dict[str, Any]:
@@ -91,6 +93,6 @@ def showing_warnings(command: str) -> Iterator[None]:
 
 def in_flags(advice: str) -> str:
     """'Raise max_iterations' becomes 'Raise --max-iterations'."""
-    advice = re.sub(r"model\.choose_bases\(beta\) gives .*", "Or leave --wmax out.", advice)
+    advice = re.sub(r"model\.choose_bases\S* gives [^.]*\.", "Or leave --wmax out.", advice)
     keyword = r"(?<=[Rr]aise |lower )(wmax|tol|mixing|max_iterations)"
     return re.sub(keyword, lambda match: "--" + match[0].replace("_", "-"), advice)

@@ -29,10 +29,15 @@ class TextFile:
 
     def lines(self) -> Iterator[tuple[int, str]]:
         """(line number, content) without comments, and without blank lines."""
-        for number, match in enumerate(_LINE.finditer(self.text), start=1):
-            content = _COMMENT.sub("", match[1]).strip()
+        for number, _, content in self.lines_with_comments():
             if content.strip(',;" \t'):
                 yield number, content
+
+    def lines_with_comments(self) -> Iterator[tuple[int, str, str]]:
+        """(line number, whole line, content without its comment), unless it is empty."""
+        for number, match in enumerate(_LINE.finditer(self.text), start=1):
+            if whole := match[1]:
+                yield number, whole, _COMMENT.sub("", whole).strip()
 
     def error(self, line: int | None, message: str) -> FormatError:
         place = self.name if line is None else f"{self.name}, line {line}"
@@ -78,6 +83,10 @@ def fields(content: str) -> list[str]:
     if ";" in content:
         return content.replace(",", ".").replace(";", " ").split()
     return content.replace(",", " ").split()
+
+
+def is_number(field: str) -> bool:
+    return _NUMBER.fullmatch(field) is not None
 
 
 def _decode(data: bytearray, name: str) -> str:

@@ -33,7 +33,7 @@ from irjax.lattice.symmetry import REMEDY, group_of, natural_channel
 from irjax.lattice.wedge import Wedge, wedge_of
 from irjax.sampling.half_axis import half_axis
 from irjax.solve.convergence import Convergence
-from irjax.solve.eigenvalue import leading_eigenpair
+from irjax.solve.eigenvalue import explain_eigenvalue, leading_eigenpair, peak_of
 from irjax.solve.gmres import KRYLOV_VECTORS
 from irjax.solve.iteration import Settings
 
@@ -150,9 +150,9 @@ def _solve(
 
     start = devices.flattened(jnp.repeat(noise, len(result.frequencies), axis=0))
     eigenvalue, vector, report = leading_eigenpair(operator, start, settings)
-    # Of two equal peaks, rounding must not choose the sign.
-    peak = jnp.where(1.001 * vector.max() >= -vector.min(), vector.max(), vector.min())
-    gap = kernel.on_whole_mesh(devices.unflattened(vector / peak, noise.shape[1:]))
+    gap = kernel.on_whole_mesh(
+        devices.unflattened(vector / peak_of(vector), noise.shape[1:])
+    )
     converged = report.converged & result.converged
     eigenvalue, gap = (differentiable_if(converged, x) for x in (eigenvalue, gap))
     residuals = devices.split(report.residuals, None)
@@ -169,8 +169,4 @@ def _is_symmetric(g: jax.Array, wedge: Wedge) -> jax.Array:
 def _explain(result: Result, gap: GapResult) -> str:
     if not result.converged:
         return "Not converged: the solution that enters the gap equation has not converged."
-    return (
-        f"Not converged: the residual of the gap equation is {gap.residual:.1e} after "
-        f"{gap.iterations} iterations. Raise max_iterations if it is still falling. If not, "
-        "the leading eigenvalue is complex, or is one of the many near zero."
-    )
+    return explain_eigenvalue(gap)

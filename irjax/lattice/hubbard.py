@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from irjax._arrays import is_traced, nan_unless, required, rounding_of
-from irjax._checks import finite_real, positive_number
+from irjax._arrays import is_traced, rounding_of
+from irjax._checks import finite_real, inspected, positive_number, real_number
 from irjax._pytree import Frozen
 from irjax.lattice.grid import inverted
 from irjax.lattice.hoppings import checked_mesh, fourier_sum
@@ -66,8 +66,8 @@ class Hubbard(Frozen):
             )
         self._set(
             dispersion=dispersion,
-            u=_number(u, "u"),
-            mu=None if mu is None else _number(mu, "mu"),
+            u=real_number(u, "u"),
+            mu=None if mu is None else real_number(mu, "mu"),
             filling=None if filling is None else _checked_filling(filling),
             v=None if v is None else _checked_v(v, dispersion.shape),
         )
@@ -139,26 +139,12 @@ class Hubbard(Frozen):
         return jnp.where(width > 0, width / 10, 1)
 
 
-def _number(value: Any, name: str) -> jax.Array:
-    number = finite_real(value, name)
-    if number.shape:
-        raise ValueError(
-            f"{name} must be one number, but has shape {number.shape}. Use jax.vmap for "
-            "several values."
-        )
-    return number
-
-
 def _checked_filling(value: Any) -> jax.Array:
-    filling = _number(value, "filling")
-    known = filling if is_traced(filling) else np.asarray(filling)
-    valid = required(
-        (known > 0) & (known < 2),
-        lambda: (
-            f"filling counts both spins, and lies strictly between 0 and 2; got {value}."
-        ),
+    return inspected(
+        real_number(value, "filling"),
+        lambda filling: (filling > 0) & (filling < 2),
+        f"filling counts both spins, and lies strictly between 0 and 2; got {value}.",
     )
-    return nan_unless(valid, filling) if is_traced(valid) else filling
 
 
 def _checked_v(values: Any, mesh: tuple[int, ...]) -> jax.Array:
@@ -169,12 +155,8 @@ def _checked_v(values: Any, mesh: tuple[int, ...]) -> jax.Array:
             f"{v.shape}. Hubbard.from_hoppings builds it from the interactions of "
             "neighbours."
         )
-    with jax.ensure_compile_time_eval():
-        even = jnp.abs(v - inverted(v)).max() <= rounding_of(v) ** 0.5 * jnp.abs(v).max()
-    valid = required(
-        even,
-        lambda: (
-            "v must equal V(-q), since V_ij = V_ji. Check that its mesh starts at q = 0."
-        ),
+    return inspected(
+        v,
+        lambda v: abs(v - inverted(v)).max() <= rounding_of(v) ** 0.5 * abs(v).max(),
+        "v must equal V(-q), since V_ij = V_ji. Check that its mesh starts at q = 0.",
     )
-    return nan_unless(valid, v) if is_traced(valid) else v

@@ -1,11 +1,11 @@
 """The fused transforms of a solver whose functions are real in τ."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 
-from irjax._arrays import real_dtype
+from irjax._arrays import Scalar, real_dtype
 from irjax._devices import ONE_DEVICE, Devices
 from irjax.basis.finite_temp import FiniteTempBasis
 from irjax.linalg.contraction import Contraction
@@ -32,6 +32,9 @@ class HalfAxis(NamedTuple):
     def at_half_beta(self, values: jax.Array) -> jax.Array:
         """G(β/2) from a fermionic Ĝ."""
         return self.to_half_beta(values, 0, self.wn.basis.beta, POINTS)[0]
+
+    def rescale(self, beta: Scalar) -> "HalfAxis":
+        return half_axis(cast(FiniteTempBasis, self.wn.basis).rescale(beta), self.devices)
 
 
 def half_axis(fermionic: FiniteTempBasis, devices: Devices = ONE_DEVICE) -> HalfAxis:

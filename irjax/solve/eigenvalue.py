@@ -39,6 +39,19 @@ def leading_eigenpair(
     return differentiable_if(report.converged, eigenvalue), v, report
 
 
+def peak_of(v: jax.Array) -> jax.Array:
+    """The largest element in size. Of two equal peaks, rounding must not choose the sign."""
+    return jnp.where(1.001 * v.max() >= -v.min(), v.max(), v.min())
+
+
+def explain_eigenvalue(report: Convergence) -> str:
+    return (
+        f"Not converged: the residual of the eigenvalue is {report.residual:.1e} after "
+        f"{report.iterations} iterations. Raise max_iterations if it is still falling. If "
+        "not, the leading eigenvalue is complex, or is one of the many near zero."
+    )
+
+
 def _arnoldi(
     operator: Operator, start: jax.Array, settings: Settings
 ) -> tuple[jax.Array, Convergence]:

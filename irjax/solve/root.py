@@ -1,11 +1,13 @@
 """The root of an increasing function of one number."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
+
+Carry = TypeVar("Carry")
 
 
 class Probe(NamedTuple):
@@ -27,23 +29,38 @@ def find_root(
     Secant steps are held to `reach`, which doubles until the root is bracketed.
     After that, a step that would leave the bracket bisects it.
     """
+    return find_root_carrying(lambda x, _: (f(x), ()), x0, (), reach, 2.0, max_evaluations)[
+        0
+    ]
+
+
+def find_root_carrying(
+    f: Callable[[jax.Array, Carry], tuple[Probe, Carry]],
+    x0: jax.Array,
+    carry: Carry,
+    reach: float | jax.Array,
+    growth: float,
+    max_evaluations: int,
+) -> tuple[jax.Array, Carry]:
+    """The same, with a state that each evaluation hands on, and any growth of `reach`."""
 
     def advance(state: Any) -> Any:
-        count, _, last_x, last_value, x, below, above = state
-        value, slope, done = f(x)
+        count, _, last_x, last_value, x, below, above, carry = state
+        (value, slope, done), carry = f(x, carry)
         below, above = jnp.where(value < 0, x, below), jnp.where(value > 0, x, above)
         slope = jnp.where(count == 0, slope, (value - last_value) / (x - last_x))
         length = jnp.where(slope > 0, jnp.abs(value) / slope, jnp.inf)
-        proposal = x - jnp.sign(value) * jnp.minimum(length, reach * 2.0**count)
+        proposal = x - jnp.sign(value) * jnp.minimum(length, reach * growth**count)
         inside = (below < proposal) & (proposal < above)
         stuck = ~jnp.isfinite(value) | (proposal == x)
         proposal = jnp.where(inside, proposal, (below + above) / 2)
-        return count + 1, done | stuck, x, value, proposal, below, above
+        return count + 1, done | stuck, x, value, proposal, below, above, carry
 
     def unfinished(state: Any) -> jax.Array:
         count, done, *_ = state
         return jnp.asarray(~done & (count < max_evaluations))
 
     zero = jnp.zeros_like(x0)
-    state = 0, False, x0, zero, x0, zero - jnp.inf, zero + jnp.inf
-    return jnp.asarray(lax.while_loop(unfinished, advance, state)[2])
+    state = 0, False, x0, zero, x0, zero - jnp.inf, zero + jnp.inf, carry
+    _, _, x, *_, carry = lax.while_loop(unfinished, advance, state)
+    return x, carry

@@ -1,0 +1,33 @@
+"""Migdal-Eliashberg theory. Energies are in meV, and temperatures in kelvin."""
+
+from irjax.eliashberg.anisotropic import Anisotropic
+from irjax.eliashberg.condensate import superconducting_state
+from irjax.eliashberg.derivatives import TcDerivatives, tc_derivatives
+from irjax.eliashberg.files import read_alpha2f, read_dos
+from irjax.eliashberg.full_bandwidth import FullBandwidth
+from irjax.eliashberg.gap import linearised_gap
+from irjax.eliashberg.isotropic import Isotropic
+from irjax.eliashberg.normal import normal_state
+from irjax.eliashberg.periodic import Periodic
+from irjax.eliashberg.results import GapResult, Result, Transition
+from irjax.eliashberg.spectrum import Spectrum
+from irjax.eliashberg.transition import critical_temperature
+
+__all__ = [
+    "Anisotropic",
+    "FullBandwidth",
+    "GapResult",
+    "Isotropic",
+    "Periodic",
+    "Result",
+    "Spectrum",
+    "TcDerivatives",
+    "Transition",
+    "critical_temperature",
+    "linearised_gap",
+    "normal_state",
+    "read_alpha2f",
+    "read_dos",
+    "superconducting_state",
+    "tc_derivatives",
+]

@@ -1,0 +1,176 @@
+"""The non-linear equations below Tc."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from irjax._arrays import Scalar
+from irjax.eliashberg.checks import (
+    checked_axis,
+    checked_settings,
+    explain_state,
+    require_room,
+    warn_unless_converged,
+)
+from irjax.eliashberg.equations import Equations, Normal, Pairing
+from irjax.eliashberg.gap import leading_pairing
+from irjax.eliashberg.marginal import shape_step
+from irjax.eliashberg.model import Model
+from irjax.eliashberg.normal import result_of
+from irjax.eliashberg.results import Result
+from irjax.sampling.basis_set import FiniteTempBasisSet
+from irjax.sampling.half_axis import HalfAxis
+from irjax.solve.convergence import Convergence
+from irjax.solve.eigenvalue import peak_of
+from irjax.solve.gmres import KRYLOV_VECTORS
+from irjax.solve.implicit import implicit_solution
+from irjax.solve.iteration import Callback, Settings, iterate
+
+# The normal state, and then as many more instabilities as are followed.
+_ROUNDS = 5
+# The eigenvalue falls by about 1/_GAIN for each unit of the size.
+_GAIN = 4.0
+_SLACK = 100
+
+
+def superconducting_state(
+    model: Model,
+    bases: FiniteTempBasisSet,
+    temperature: Scalar | None = None,
+    *,
+    tol: float | None = None,
+    max_iterations: int = 200,
+    mixing: float = 1.0,
+    mixing_depth: int = 8,
+    callback: Callback | None = None,
+) -> Result:
+    """Solve the non-linear equations for a real gap Δ, with Z, χ and μ.
+
+    Above Tc the gap is exactly zero. A converged result is stable against any further
+    pairing. The arguments are those of `normal_state`.
+    """
+    axis = checked_axis(model, bases, temperature)
+    settings = checked_settings(tol, max_iterations, mixing, mixing_depth, callback)
+    require_room(model, axis, max(6 * mixing_depth, KRYLOV_VECTORS), "the gap")
+    state, eigenvalue, stable = _solve(model, axis, settings)
+    warn_unless_converged(state, lambda: _explain(state, eigenvalue, stable, settings))
+    return state
+
+
+class _Unknowns(NamedTuple):
+    """φ² = (e^size - 1) shape² (πT)²/2. In this size the eigenvalue is nearly linear, both
+    just below Tc and at T = 0."""
+
+    normal: Normal
+    shape: Pairing
+    size: jax.Array
+
+
+class _Round(NamedTuple):
+    count_: jax.Array
+    x: _Unknowns
+    reference: Pairing  # the shape at which the round began
+    outcome: Convergence
+    eigenvalue: jax.Array  # the largest of the gap equation, with the Θ of this solution
+    mode: Pairing
+    stable: jax.Array
+
+
+@jax.jit
+def _solve(
+    model: Model, axis: HalfAxis, settings: Settings
+) -> tuple[Result, jax.Array, jax.Array]:
+    frozen_model, frozen_axis = lax.stop_gradient((model, axis))
+    end = _relax(frozen_model._equations(frozen_axis), lax.stop_gradient(settings))
+    equations, paired = model._equations(axis), end.count_ > 1
+    outcome = replace(end.outcome, converged=end.outcome.converged & end.stable)
+    step = partial(_step, equations, end.reference, paired)
+    x, _ = implicit_solution(step, end.x, lambda x: (x, outcome), settings)
+
+    square = jnp.where(paired, _square(equations, x), 1)
+    phi = jnp.where(paired, jnp.sqrt(square), 0) * x.shape.total
+    phi *= jnp.where(peak_of(phi[0] / x.normal.z[0]) < 0, -1, 1)
+    p = equations.propagators(x.normal, phi**2)
+    outcome = replace(outcome, converged=outcome.converged & (square > 0))
+    return result_of(model, equations, x.normal, p, outcome, phi), end.eigenvalue, end.stable
+
+
+def _relax(equations: Equations, settings: Settings) -> _Round:
+    """Solve, and then follow the leading instability of that solution, until it has none.
+
+    Mixing finds unstable solutions too: no gap, or a wrong one in a weakly coupled band.
+    """
+
+    def solve(count: jax.Array, x: _Unknowns) -> _Round:
+        step = partial(_step, equations, x.shape, count > 0)
+        solution, outcome = iterate(step, x, settings)
+        p = equations.propagators(solution.normal, _phi_squared(equations, solution))
+        eigenvalue, mode, found = leading_pairing(equations, p, settings)
+        stable = found.converged & (eigenvalue <= 1 + _SLACK * settings.tol)
+        return _Round(count + 1, solution, x.shape, outcome, eigenvalue, mode, stable)
+
+    def advance(last: _Round) -> _Round:
+        kicked = _kicked(equations, last)
+        start = jax.tree.map(partial(jnp.where, last.count_ > 0), kicked, last.x)
+        return solve(last.count_, start)
+
+    def unfinished(last: _Round) -> jax.Array:
+        unstable = last.outcome.converged & (last.eigenvalue > 1) & ~last.stable
+        return (last.count_ == 0) | (unstable & (last.count_ < _ROUNDS))
+
+    normal = equations.start()
+    nothing = Pairing(0 * normal.z, jnp.zeros(equations.coulomb_states, normal.z.dtype))
+    count, start = jnp.zeros((), int), _Unknowns(normal, nothing, 0 * normal.mu)
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(solve, count, start))
+    end: _Round = lax.while_loop(unfinished, advance, blank._replace(x=start))
+    return end
+
+
+def _step(equations: Equations, reference: Pairing, paired: jax.Array, x: _Unknowns) -> Any:
+    normal, p = equations.normal_step(x.normal, _phi_squared(equations, x))
+    reference = jax.tree.map(lambda u: jnp.where(paired, u, 1), reference)
+    shape, excess = shape_step(equations, p, x.shape, reference)
+    pairing = jax.tree.map(
+        lambda y: jnp.where(paired, y, 0), (shape, x.size + _GAIN * excess)
+    )
+    return _Unknowns(normal, *pairing)
+
+
+def _kicked(equations: Equations, last: _Round) -> _Unknowns:
+    """The unstable mode is added to the gap, with the sign that they share at its peak."""
+    shape, mode = last.x.shape, last.mode
+    agreement = (shape.total * mode.total).ravel()[jnp.argmax(jnp.abs(shape.total))]
+    weight = jnp.where(agreement < 0, -1, 1) / jnp.abs(mode.total).max()
+    shape = jax.tree.map(lambda a, b: a + weight * b, shape, mode)
+    peak = peak_of(shape.total)
+    shape = Pairing(shape.retarded / peak, shape.constant / peak)
+    largest = jnp.log1p((equations.beta * equations.unit) ** 2)
+    size = jnp.minimum(_GAIN * (last.eigenvalue - 1), largest)
+    return _Unknowns(last.x.normal, shape, jnp.where(last.count_ > 1, last.x.size, size))
+
+
+def _square(equations: Equations, x: _Unknowns) -> jax.Array:
+    return jnp.expm1(x.size) * (jnp.pi / equations.beta) ** 2 / 2
+
+
+def _phi_squared(equations: Equations, x: _Unknowns) -> jax.Array:
+    return _square(equations, x) * x.shape.total**2
+
+
+def _explain(state: Result, eigenvalue: Any, stable: Any, settings: Settings) -> str:
+    if stable or not state.residual <= settings.tol or not state.diagnosis._has_decayed:
+        return explain_state(state, settings.tol)
+    if not eigenvalue > 1 + _SLACK * settings.tol:
+        return (
+            "Not converged: the test of this solution's stability has not converged. Raise "
+            "max_iterations, and check that something attracts."
+        )
+    return (
+        f"Not converged: every real gap that was found is unstable, here with an eigenvalue "
+        f"of {eigenvalue:.6g}. The gap is probably complex, as in s + is or d + id, which "
+        "this solver does not cover. Tc is not affected."
+    )

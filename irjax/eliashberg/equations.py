@@ -1,0 +1,138 @@
+"""The Migdal-Eliashberg equations at one temperature, which all the models share.
+
+With ξ = ε - μ + χ and Θ = (ωZ)² + ξ² + φ², and with K the retarded interaction:
+
+    ωZ = ω - T Σ K ωZ/Θ,    χ = T Σ K ξ/Θ,    φ = -T Σ (K + Coulomb) φ/Θ
+
+Arrays are real, as [positive sampling frequency, state]. A model says what its states are.
+"""
+
+from collections.abc import Callable
+from enum import IntEnum
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from irjax._arrays import matmul
+from irjax.fitting.diagnosis import Diagnosis, diagnose_solution, telling_columns
+from irjax.sampling.half_axis import HalfAxis
+
+
+class Parity(IntEnum):
+    """In frequency. The value is the index of its block in a fermionic transform."""
+
+    ODD = 0
+    EVEN = 1
+
+
+class Normal(NamedTuple):
+    """The diagonal self-energy iω(1 - Z) + χ, and μ. Energies are in `Equations.unit`."""
+
+    z: jax.Array
+    shift: jax.Array
+    mu: jax.Array
+
+
+class Pairing(NamedTuple):
+    """φ = ZΔ. No IR basis holds a constant, so the Coulomb part is kept apart."""
+
+    retarded: jax.Array
+    constant: jax.Array
+
+    @property
+    def total(self) -> jax.Array:
+        return self.retarded + self.constant
+
+
+class Propagators(NamedTuple):
+    pair: jax.Array  # 1/Θ
+    level: jax.Array  # ξ/Θ
+
+
+class Equations:
+    """Subclasses give the propagators and the interactions."""
+
+    states: int
+    coulomb_states: int
+
+    def __init__(self, axis: HalfAxis, unit: jax.Array) -> None:
+        self.axis = axis
+        self.unit = lax.stop_gradient(unit)  # a phonon energy
+        self.beta = axis.wn.basis.beta
+        self.omega = axis.wn.frequencies[:, None]
+
+    def propagators(self, x: Normal, phi_squared: jax.Array | float) -> Propagators:
+        raise NotImplementedError
+
+    def attraction(self, values: jax.Array, parity: Parity) -> jax.Array:
+        """-T Σ K values, over the frequencies and the states."""
+        raise NotImplementedError
+
+    def repulsion(self, f: jax.Array) -> jax.Array:
+        """T Σ Coulomb f, over the frequencies and the states."""
+        raise NotImplementedError
+
+    def missing_electrons(self, p: Propagators) -> jax.Array | None:
+        """None if μ is fixed."""
+        return None
+
+    def start(self) -> Normal:
+        zeros = jnp.zeros((len(self.omega), self.states), self.omega.dtype)
+        return Normal(1 + zeros, zeros, jnp.zeros((), zeros.dtype))
+
+    def normal_step(
+        self, x: Normal, phi_squared: jax.Array | float = 0.0
+    ) -> tuple[Normal, Propagators]:
+        p, change = jax.jvp(
+            lambda mu: self.propagators(x._replace(mu=mu), phi_squared),
+            (x.mu,),
+            (jnp.ones_like(x.mu),),
+        )
+        z = 1 + self.attraction(self.omega * jnp.abs(x.z) * p.pair, Parity.ODD) / self.omega
+        shift = -self.attraction(p.level, Parity.EVEN) / self.unit
+        return Normal(z, shift, x.mu + self._newton_step(p, change)), p
+
+    def pairing_step(self, p: Propagators, phi: Pairing) -> Pairing:
+        f = p.pair * phi.total
+        return Pairing(self.attraction(f, Parity.EVEN), -self.repulsion(f))
+
+    def diagnosis(self, x: Normal, p: Propagators) -> Diagnosis:
+        g = self.gathered(lax.complex(p.level, self.omega * x.z * p.pair))
+        sigma = lax.complex(self.unit * x.shift, self.omega * (1 - x.z))
+        g_l, sigma_l = (telling_columns(self.axis.wn.fit(y)) for y in (g, sigma))
+        # The Σ of a vanishing coupling is only the rounding error of Z.
+        sigma_l = jnp.hstack([sigma_l, self.unit * g_l / jnp.abs(g_l).max() / 100])
+        return diagnose_solution(self.axis.wn.basis, g_l, sigma_l)
+
+    def gathered(self, values: jax.Array) -> jax.Array:
+        """Summed over the states that share one self-energy."""
+        return values
+
+    def in_time(self, bosonic: jax.Array) -> jax.Array:
+        """An even function of iν at the sampling times τ ≥ β/2."""
+        block = self.axis.boson_to_tau._parity_blocks()[0]
+        return matmul(block, bosonic.reshape(len(bosonic), -1)).reshape(
+            -1, *bosonic.shape[1:]
+        )
+
+    def convolution(
+        self,
+        times_kernel: Callable[[jax.Array], jax.Array],
+        values: jax.Array,
+        parity: Parity,
+    ) -> jax.Array:
+        """A product in τ. The kernel is even about β/2, so each parity keeps to itself."""
+        to_tau = self.axis.fermion_to_tau._parity_blocks()[parity]
+        to_frequency = self.axis.fermion_to_wn._parity_blocks()[parity]
+        return matmul(2 * to_frequency, times_kernel(matmul(to_tau, values)))
+
+    def _newton_step(self, p: Propagators, change: Propagators) -> jax.Array:
+        missing = self.missing_electrons(p)
+        if missing is None:
+            return jnp.zeros((), self.omega.dtype)
+        slope = -jax.jvp(self.missing_electrons, (p,), (change,))[1]
+        reach = 1 + 1 / (self.beta * self.unit)
+        slope = jnp.maximum(jnp.maximum(slope, jnp.abs(missing) / reach), 1e-30)
+        return missing / lax.stop_gradient(slope)

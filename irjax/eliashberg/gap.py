@@ -1,0 +1,92 @@
+"""The linearised gap equation."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+
+from irjax._arrays import differentiable_if
+from irjax.eliashberg.checks import checked_settings, require_room, warn_unless_converged
+from irjax.eliashberg.equations import Equations, Normal, Pairing, Propagators
+from irjax.eliashberg.results import GapResult, Result
+from irjax.sampling.half_axis import HalfAxis, half_axis
+from irjax.solve.convergence import Convergence
+from irjax.solve.eigenvalue import explain_eigenvalue, leading_eigenpair, peak_of
+from irjax.solve.gmres import KRYLOV_VECTORS
+from irjax.solve.iteration import Settings
+
+
+def linearised_gap(
+    result: Result, *, tol: float | None = None, max_iterations: int = 200
+) -> GapResult:
+    """The largest λ, which need not be the largest in magnitude, in
+
+        λ φ = -T Σ (K + Coulomb) |G|² φ,  with φ = ZΔ.
+
+    Δ is even in frequency, and may have any symmetry in k.
+
+    Args:
+        result: From `normal_state`. The eigenvalue is differentiable in it.
+        tol: Of the residual, relative to |λφ|. The default is 1e-10, or 1e-5 in single
+            precision.
+        max_iterations: The most applications of the kernel.
+    """
+    if not isinstance(result, Result) or result._may_have_gap:
+        raise TypeError("result must come from eliashberg.normal_state.")
+    if result.mu.ndim:
+        raise ValueError("This is a batch of results. Use jax.vmap for their gaps too.")
+    axis, settings = half_axis(result.basis), checked_settings(tol, max_iterations)
+    require_room(result.model, axis, KRYLOV_VECTORS, "the gap equation")
+    gap: GapResult = _solve(result, axis, settings)
+    warn_unless_converged(gap, lambda: explain_gap(result, gap))
+    return gap
+
+
+@jax.jit
+def _solve(state: Result, axis: HalfAxis, settings: Settings) -> GapResult:
+    equations = state.model._equations(axis)
+    z, shift = (y.reshape(len(y), -1) for y in (state.z_iw, state.shift_iw))
+    p = equations.propagators(
+        Normal(z, shift / equations.unit, state.mu / equations.unit), 0
+    )
+    return gap_result_of(state, *leading_pairing(equations, p, settings))
+
+
+def leading_pairing(
+    equations: Equations, p: Propagators, settings: Settings
+) -> tuple[jax.Array, Pairing, Convergence]:
+    # A start with no symmetry, so that none is missed.
+    noise = np.random.default_rng(0).uniform(size=equations.states).astype(p.pair.dtype)
+    retarded = noise / (1 + (equations.omega / equations.unit) ** 2)
+    constant = jnp.zeros(equations.coulomb_states, retarded.dtype)
+    start, unravel = ravel_pytree(Pairing(retarded, constant))
+
+    def operator(vector: jax.Array) -> jax.Array:
+        return ravel_pytree(equations.pairing_step(p, unravel(vector)))[0]
+
+    eigenvalue, vector, report = leading_eigenpair(operator, start, settings)
+    return eigenvalue, unravel(vector), report
+
+
+def gap_result_of(
+    state: Result, eigenvalue: jax.Array, phi: Pairing, report: Convergence
+) -> GapResult:
+    gap = phi.total / state.z_iw.reshape(len(state.z_iw), -1)
+    gap /= peak_of(gap[0])
+    converged = report.converged & state.converged
+    return GapResult(
+        converged,
+        report.iterations,
+        report.residuals,
+        differentiable_if(converged, eigenvalue),
+        state.frequencies,
+        differentiable_if(converged, gap.reshape(state.gap_iw.shape)),
+    )
+
+
+def explain_gap(state: Result, gap: GapResult) -> str:
+    if not state.converged:
+        return (
+            "Not converged: the normal state that enters the gap equation has not converged."
+        )
+    return explain_eigenvalue(gap)

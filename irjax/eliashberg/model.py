@@ -1,0 +1,90 @@
+"""What the models share: the choice of bases."""
+
+from typing import Self
+
+import jax
+
+from irjax._arrays import is_traced
+from irjax._checks import positive_number
+from irjax._pytree import Frozen
+from irjax.eliashberg.equations import Equations
+from irjax.eliashberg.spectrum import Spectrum
+from irjax.eliashberg.units import inverse
+from irjax.offline.expansion import MAX_LAMBDA
+from irjax.sampling.basis_set import FiniteTempBasisSet, bases_covering
+from irjax.sampling.half_axis import HalfAxis
+
+
+class Model(Frozen):
+    spectrum: Spectrum | None
+
+    def choose_bases(
+        self,
+        beta: float | None = None,
+        eps: float | None = None,
+        *,
+        temperature: float | None = None,
+    ) -> FiniteTempBasisSet:
+        """Bases for this `temperature` in kelvin, or `beta` in 1/meV, and any higher one.
+
+        Λ is rounded up to a power of two, so that similar models share one expansion and
+        one compiled solver.
+        """
+        if (beta is None) == (temperature is None):
+            raise ValueError(
+                "Give either the lowest temperature in kelvin, such as temperature=0.1, or "
+                "beta in 1/meV."
+            )
+        if beta is None:
+            beta = float(inverse(positive_number(temperature, "temperature")))
+        beta = positive_number(beta, "beta")
+        if is_traced(self):
+            raise TypeError(
+                "choose_bases sets the size of arrays, so it needs a concrete model. Call "
+                "it outside jit, grad and vmap, and pass the bases in."
+            )
+        with jax.ensure_compile_time_eval():
+            wmax = self._window()
+        if beta * wmax > MAX_LAMBDA:
+            raise ValueError(
+                f"At {inverse(beta):g} K this model needs Λ = {beta * wmax:.2g}, beyond the "
+                f"limit of {MAX_LAMBDA:g}. Stay above "
+                f"{1.1 * inverse(MAX_LAMBDA / wmax):.2g} K."
+            )
+        return bases_covering(beta, beta * wmax, eps)
+
+    def _window(self) -> float:
+        """The ω_max that the model needs."""
+        raise NotImplementedError
+
+    def _equations(self, axis: HalfAxis) -> Equations:
+        raise NotImplementedError
+
+    @property
+    def _shape(self) -> tuple[int, ...]:
+        """Of Z at one frequency."""
+        raise NotImplementedError
+
+    @property
+    def _gap_shape(self) -> tuple[int, ...]:
+        return self._shape
+
+    @property
+    def _kernel_size(self) -> int:
+        """The numbers that the interaction holds for each time."""
+        return 0
+
+    @property
+    def _is_batch(self) -> bool:
+        assert self.spectrum is not None
+        return self.spectrum.frequencies.ndim > 1
+
+    def _stretched(self, factor: jax.Array) -> Self:
+        """With the phonon energies scaled."""
+        assert self.spectrum is not None
+        return self._replace(spectrum=self.spectrum._stretched(factor))
+
+
+def window_of_band(furthest_level: float, highest_phonon: float) -> float:
+    """An electron at the edge of the band may carry many phonons."""
+    return float(1.5 * furthest_level + 30 * highest_phonon)

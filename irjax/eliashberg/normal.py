@@ -1,0 +1,97 @@
+"""The self-consistent normal state."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from irjax._arrays import Scalar, differentiable_if
+from irjax.eliashberg.checks import (
+    checked_axis,
+    checked_settings,
+    explain_state,
+    require_room,
+    warn_unless_converged,
+)
+from irjax.eliashberg.equations import Equations, Normal, Propagators
+from irjax.eliashberg.model import Model
+from irjax.eliashberg.results import Result
+from irjax.sampling.basis_set import FiniteTempBasisSet
+from irjax.sampling.half_axis import HalfAxis
+from irjax.solve.convergence import Convergence
+from irjax.solve.implicit import implicit_solution
+from irjax.solve.iteration import Callback, Settings, iterate
+
+
+def normal_state(
+    model: Model,
+    bases: FiniteTempBasisSet,
+    temperature: Scalar | None = None,
+    *,
+    tol: float | None = None,
+    max_iterations: int = 200,
+    mixing: float = 1.0,
+    mixing_depth: int = 8,
+    callback: Callback | None = None,
+) -> Result:
+    """Solve Σ = -T Σ K G, with no gap. It is differentiable in the model and in T.
+
+    Args:
+        model: An `Isotropic`, `FullBandwidth`, `Anisotropic` or `Periodic`.
+        bases: From `model.choose_bases`.
+        temperature: In kelvin. The default is that of the bases.
+        tol: Stop when Z changes by no more than this, nor χ and μ in units of the mean
+            phonon energy. The default is 1e-10, or 1e-5 in single precision.
+        max_iterations, mixing, mixing_depth, callback: As in `irjax.fixed_point`.
+    """
+    axis = checked_axis(model, bases, temperature)
+    settings = checked_settings(tol, max_iterations, mixing, mixing_depth, callback)
+    require_room(model, axis, 4 * mixing_depth, "the normal state")
+    state: Result = _solve(model, axis, settings)
+    warn_unless_converged(state, lambda: explain_state(state, settings.tol))
+    return state
+
+
+@jax.jit
+def _solve(model: Model, axis: HalfAxis, settings: Settings) -> Result:
+    equations = model._equations(axis)
+
+    def step(x: Normal) -> Normal:
+        return equations.normal_step(x)[0]
+
+    start = lax.stop_gradient(equations.start())
+    solve = partial(iterate, step, settings=settings)
+    x, report = implicit_solution(step, start, solve, settings)
+    return result_of(model, equations, x, equations.propagators(x, 0.0), report)
+
+
+def result_of(
+    model: Model,
+    equations: Equations,
+    x: Normal,
+    p: Propagators,
+    report: Convergence,
+    phi: jax.Array | None = None,
+) -> Result:
+    diagnosis = equations.diagnosis(x, p)
+    converged = report.converged & diagnosis._has_decayed & (x.z > 0).all()
+    gap = jnp.zeros_like(p.pair) if phi is None else phi / x.z
+    z, shift, gap, mu = (
+        differentiable_if(converged, y)
+        for y in (x.z, equations.unit * x.shift, gap, equations.unit * x.mu)
+    )
+    return Result(
+        converged,
+        report.iterations,
+        report.residuals,
+        frequencies=equations.omega[:, 0],
+        z_iw=z.reshape(-1, *model._shape),
+        shift_iw=shift.reshape(-1, *model._shape),
+        gap_iw=gap.reshape(-1, *model._gap_shape),
+        mu=mu,
+        diagnosis=diagnosis,
+        beta=jnp.asarray(equations.beta, mu.dtype),
+        model=model,
+        _may_have_gap=phi is not None,
+    )

@@ -1,0 +1,110 @@
+"""What the solvers return. Energies are in meV, and temperatures in kelvin."""
+
+from dataclasses import dataclass, field
+
+import jax
+
+from irjax.basis.finite_temp import FiniteTempBasis
+from irjax.eliashberg.model import Model
+from irjax.eliashberg.units import inverse
+from irjax.fitting.diagnosis import Diagnosis
+from irjax.solve.convergence import Convergence
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, repr=False)
+class Result(Convergence):
+    """A solution at one temperature, with `converged`, `iterations` and `residuals`.
+
+    Functions of frequency are real and even, as [frequency, *states].
+
+    Attributes:
+        frequencies: The positive sampling frequencies ω; the first is πT.
+        z_iw: The mass renormalisation Z.
+        shift_iw: The energy shift χ.
+        gap_iw: The gap Δ, which is zero in a normal state. Its peak at πT is positive.
+        mu: The chemical potential, on the scale of the model's energies.
+        diagnosis: Whether the solution fits in the basis.
+        beta: The inverse temperature, in 1/meV.
+        model: The model that was solved.
+    """
+
+    frequencies: jax.Array
+    z_iw: jax.Array
+    shift_iw: jax.Array
+    gap_iw: jax.Array
+    mu: jax.Array
+    diagnosis: Diagnosis
+    beta: jax.Array
+    model: Model
+    _may_have_gap: bool = field(metadata={"static": True})
+
+    @property
+    def temperature(self) -> jax.Array:
+        return jax.numpy.asarray(inverse(self.beta))
+
+    @property
+    def sigma_iw(self) -> jax.Array:
+        """The diagonal self-energy iω(1 - Z) + χ."""
+        omega = self.frequencies
+        omega = omega.reshape(*omega.shape, *[1] * (self.z_iw.ndim - omega.ndim))
+        return jax.lax.complex(self.shift_iw, omega * (1 - self.z_iw))
+
+    @property
+    def basis(self) -> FiniteTempBasis:
+        """The fermionic basis of the calculation."""
+        return FiniteTempBasis._from_structure(self.diagnosis._basis_structure, self.beta)
+
+    def __repr__(self) -> str:
+        return (
+            f"Result(temperature={self.temperature}, converged={self.converged}, "
+            f"iterations={self.iterations})"
+        )
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, repr=False)
+class GapResult(Convergence):
+    """The leading solution of the linearised equation, with `converged` and `iterations`.
+
+    Attributes:
+        eigenvalue: It reaches 1 at the transition.
+        frequencies: The positive sampling frequencies ω.
+        gap_iw: Δ on them, as [frequency, *states]. Its peak at πT is 1.
+    """
+
+    eigenvalue: jax.Array
+    frequencies: jax.Array
+    gap_iw: jax.Array
+
+    def __repr__(self) -> str:
+        return (
+            f"GapResult(eigenvalue={self.eigenvalue}, converged={self.converged}, "
+            f"iterations={self.iterations})"
+        )
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, repr=False)
+class Transition(Convergence):
+    """The outcome of the search for Tc. `iterations` counts the temperatures tried.
+
+    Attributes:
+        tc: NaN unless `superconducting`.
+        superconducting: Whether the search has converged on a transition above `floor`.
+        floor: The lowest temperature that the search may try.
+        state: The normal state at Tc, or else at the last temperature tried.
+        gap: The leading solution of the linearised equation in that state.
+    """
+
+    tc: jax.Array
+    superconducting: jax.Array
+    floor: jax.Array
+    state: Result
+    gap: GapResult
+
+    def __repr__(self) -> str:
+        return (
+            f"Transition(tc={self.tc}, superconducting={self.superconducting}, "
+            f"floor={self.floor}, converged={self.converged})"
+        )

@@ -1,0 +1,165 @@
+"""The general equations over states i = (k, band), however the sum over them is done."""
+
+import math
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from irjax._checks import finite_real, inspected, real_number
+from irjax.eliashberg import kernel_function
+from irjax.eliashberg.equations import Equations, Normal, Parity, Propagators
+from irjax.eliashberg.model import Model, window_of_band
+from irjax.eliashberg.spectrum import Spectrum, require_spectrum
+from irjax.fitting.diagnosis import Diagnosis, diagnose, telling_columns
+from irjax.sampling.half_axis import HalfAxis
+from irjax.solve.root import Probe, find_root
+
+
+class States(Model):
+    """Subclasses say how a kernel acts on a function of the states."""
+
+    energies: jax.Array
+    kernel: Any
+    coulomb: jax.Array
+    filling: jax.Array | None
+
+    @property
+    def _weights(self) -> jax.Array | float:
+        raise NotImplementedError
+
+    def _prepared(self, kernel: jax.Array) -> jax.Array:
+        """A stack of kernels, in the form that `_applied` takes."""
+        raise NotImplementedError
+
+    def _applied(self, kernel: jax.Array, values: jax.Array) -> jax.Array:
+        """Σ_j K_ij weight_j x_j for each row of x, with one kernel or with one each."""
+        raise NotImplementedError
+
+    def _set_interactions(
+        self, kernel: Any, spectrum: Any, coulomb: Any, allowed: list[tuple[int, ...]]
+    ) -> None:
+        if callable(kernel):
+            if spectrum is not None:
+                raise ValueError(
+                    "A kernel that is a function already depends on frequency. Leave "
+                    "spectrum out."
+                )
+            kernel, shape = kernel_function.as_pytree(kernel)
+        else:
+            require_spectrum(spectrum, one_band=True)
+            kernel = finite_real(kernel, "kernel")
+            shape = kernel.shape
+        coulomb = finite_real(coulomb, "coulomb")
+        if shape not in allowed or coulomb.shape not in ((), shape):
+            raise ValueError(
+                f"For energies of shape {self.energies.shape}, kernel must have shape "
+                f"{' or '.join(map(str, allowed))}, and coulomb the same or be one number. "
+                f"They have {shape} and {coulomb.shape}."
+            )
+        self._set(kernel=kernel, spectrum=spectrum, coulomb=coulomb, _kernel_shape=shape)
+
+    _kernel_shape: tuple[int, ...]
+
+    def _set_filling(self, filling: Any) -> None:
+        if filling is not None:
+            with jax.ensure_compile_time_eval():
+                most = 2 * jnp.sum(self._weights * jnp.ones_like(self.energies))
+            filling = inspected(
+                real_number(filling, "filling"),
+                lambda n: (n > 0) & (n < most),
+                "filling counts both spins, and lies strictly between 0 and twice the sum "
+                "of the weights: 2 for each band.",
+            )
+        self._set(filling=filling)
+
+    def _window(self) -> float:
+        levels = np.asarray(self.energies)
+        furthest = np.abs(levels).max() if self.filling is None else np.ptp(levels)
+        if self.spectrum is None:
+            return window_of_band(furthest, kernel_function.highest_energy(self.kernel))
+        return window_of_band(furthest, self.spectrum._highest)
+
+    def _equations(self, axis: HalfAxis) -> Equations:
+        return _StateEquations(self, axis)
+
+    @property
+    def _shape(self) -> tuple[int, ...]:
+        return self.energies.shape
+
+    @property
+    def _kernel_size(self) -> int:
+        return 3 * math.prod(self._kernel_shape) if self.spectrum is None else 0
+
+    @property
+    def _is_batch(self) -> bool:
+        return self.coulomb.shape not in ((), self._kernel_shape)
+
+    def _stretched(self, factor: jax.Array) -> Self:
+        if self.spectrum is None:
+            return self._replace(kernel=kernel_function.stretched(self.kernel, factor))
+        return super()._stretched(factor)
+
+
+class _StateEquations(Equations):
+    def __init__(self, model: States, axis: HalfAxis) -> None:
+        spectrum: Spectrum | None = model.spectrum
+        nu = axis.wn_b.frequencies
+        self.coupling: jax.Array | float
+        if spectrum is None:
+            super().__init__(axis, kernel_function.typical_energy(model.kernel))
+            self.sampled = jax.vmap(model.kernel)(nu).astype(nu.dtype)
+            self.kernel, self.coupling = model._prepared(self.in_time(self.sampled)), 1.0
+        else:
+            super().__init__(axis, spectrum._typical)
+            self.sampled = spectrum._on_matsubara(nu)[:, None]
+            self.kernel = model._prepared(model.kernel[None])
+            self.coupling = self.in_time(self.sampled)
+        self.model, self.energies = model, model.energies.ravel()
+        self.states = self.coulomb_states = model.energies.size
+
+    def propagators(self, x: Normal, phi_squared: jax.Array | float) -> Propagators:
+        xi = self.energies + self.unit * (x.shift - x.mu)
+        pair = 1 / ((self.omega * x.z) ** 2 + xi**2 + phi_squared)
+        return Propagators(pair, xi * pair)
+
+    def attraction(self, values: jax.Array, parity: Parity) -> jax.Array:
+        return self.convolution(
+            lambda x: -self.coupling * self.model._applied(self.kernel, x), values, parity
+        )
+
+    def repulsion(self, f: jax.Array) -> jax.Array:
+        model, pairs = self.model, self.axis.wn.matsubara_sum(f)
+        if model.coulomb.ndim:
+            return model._applied(model._prepared(model.coulomb[None]), pairs[None])[0]
+        return jnp.broadcast_to(model.coulomb * self._total(pairs), pairs.shape)
+
+    def missing_electrons(self, p: Propagators) -> jax.Array | None:
+        if self.model.filling is None:
+            return None
+        return self.model.filling - self._total(1 - 2 * self.axis.wn.matsubara_sum(p.level))
+
+    def start(self) -> Normal:
+        if self.model.filling is None:
+            return super().start()
+        return super().start()._replace(mu=self._free_mu(self.model.filling) / self.unit)
+
+    def diagnosis(self, x: Normal, p: Propagators) -> Diagnosis:
+        bosons = self.axis.wn_b
+        kernel = diagnose(bosons.basis, telling_columns(bosons.fit(self.sampled)))
+        ours = super().diagnosis(x, p)
+        return ours._worse_of(kernel._replace(_basis_structure=ours._basis_structure))
+
+    def _total(self, values: jax.Array) -> jax.Array:
+        return jnp.sum(self.model._weights * values)
+
+    def _free_mu(self, filling: jax.Array) -> jax.Array:
+        def probe(mu: jax.Array) -> Probe:
+            n = jax.nn.sigmoid(self.beta * (mu - self.energies))
+            excess, slope = self._total(2 * n) - filling, self._total(2 * n * (1 - n))
+            return Probe(excess, self.beta * slope, jnp.abs(excess) <= 1e-3 * slope)
+
+        reach = jnp.ptp(self.energies) / 4 + 1 / self.beta
+        return lax.stop_gradient(find_root(probe, self.energies.mean(), reach))

@@ -1,0 +1,181 @@
+"""The search for the critical temperature."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from irjax._arrays import nan_unless
+from irjax.eliashberg.checks import (
+    checked_axis,
+    checked_settings,
+    explain_state,
+    require_room,
+    warn_unless_converged,
+)
+from irjax.eliashberg.equations import Equations, Normal, Pairing
+from irjax.eliashberg.gap import gap_result_of, leading_pairing
+from irjax.eliashberg.marginal import shape_step
+from irjax.eliashberg.model import Model
+from irjax.eliashberg.normal import result_of
+from irjax.eliashberg.results import Transition
+from irjax.eliashberg.units import inverse
+from irjax.sampling.basis_set import FiniteTempBasisSet
+from irjax.sampling.half_axis import HalfAxis
+from irjax.solve.convergence import Convergence
+from irjax.solve.eigenvalue import explain_eigenvalue
+from irjax.solve.gmres import KRYLOV_VECTORS
+from irjax.solve.implicit import implicit_solution
+from irjax.solve.iteration import Callback, Settings, iterate, report
+from irjax.solve.root import Probe, find_root_carrying
+
+_MOST_TEMPERATURES = 60
+# The search starts here, in mean phonon energies. Tc reaches that only if λ is about 2.
+_FIRST_TEMPERATURE = 0.2
+# The eigenvalue has the errors of the inner solvers, so it cannot be held to their tol.
+_SLACK = 10
+
+
+def critical_temperature(
+    model: Model,
+    bases: FiniteTempBasisSet,
+    *,
+    tol: float | None = None,
+    max_iterations: int = 200,
+    mixing: float = 1.0,
+    mixing_depth: int = 8,
+    callback: Callback | None = None,
+) -> Transition:
+    """The temperature at which the eigenvalue of `linearised_gap` reaches 1.
+
+    The search comes from above, and goes no lower than the temperature of the bases. Tc is
+    differentiable in the model.
+
+    Args:
+        model: An `Isotropic`, `FullBandwidth`, `Anisotropic` or `Periodic`.
+        bases: From `model.choose_bases(temperature=floor)`.
+        tol, max_iterations, mixing, mixing_depth: For the solvers at each temperature. The
+            search ends when the eigenvalue is within 10 `tol` of 1.
+        callback: Called on the host after each temperature, with one object that has the
+            attributes `iteration`, `residual`, `temperature` and `eigenvalue`.
+    """
+    axis = checked_axis(model, bases)
+    settings = checked_settings(tol, max_iterations, mixing, mixing_depth, callback)
+    require_room(model, axis, max(4 * mixing_depth, KRYLOV_VECTORS), "the search for Tc")
+    transition: Transition = _solve(model, axis, settings)
+    warn_unless_converged(transition, lambda: _explain(transition, settings))
+    return transition
+
+
+class _Trial(NamedTuple):
+    """The solution at one temperature."""
+
+    normal: Normal
+    normal_report: Convergence
+    eigenvalue: jax.Array
+    phi: Pairing
+    gap_report: Convergence
+
+
+@jax.jit
+def _solve(model: Model, axis: HalfAxis, settings: Settings) -> Transition:
+    log_beta, trial, search = _search(*lax.stop_gradient((model, axis, settings)))
+    found = search.converged & trial.normal_report.converged & trial.gap_report.converged
+
+    # One system for Σ, the gap and Tc together needs only one linear solve to differentiate.
+    def step(unknowns: Any) -> Any:
+        normal, shape, log_beta = unknowns
+        equations = _at(model, axis, log_beta)
+        normal, p = equations.normal_step(normal)
+        shape, excess = shape_step(equations, p, shape, trial.phi)
+        return normal, shape, log_beta - excess
+
+    (normal, phi, log_beta), _ = implicit_solution(
+        step,
+        (trial.normal, trial.phi, log_beta),
+        lambda x: (x, replace(search, converged=found)),
+        settings,
+    )
+    equations = _at(model, axis, log_beta)
+    p = equations.propagators(normal, 0.0)
+    state = result_of(model, equations, normal, p, trial.normal_report)
+    # At Tc the eigenvalue is constant. At the floor it inherits the NaN derivative of β.
+    gap = gap_result_of(state, trial.eigenvalue + 0 * log_beta, phi, trial.gap_report)
+    too_cold = (trial.eigenvalue < 1) & (log_beta >= jnp.log(axis.wn.basis.beta))
+    superconducting = found & gap.converged
+    return Transition(
+        gap.converged & (found | too_cold),
+        search.iterations,
+        search.residuals,
+        tc=nan_unless(superconducting, state.temperature),
+        superconducting=superconducting,
+        floor=jnp.asarray(inverse(axis.wn.basis.beta), log_beta.dtype),
+        state=state,
+        gap=gap,
+    )
+
+
+def _search(
+    model: Model, axis: HalfAxis, settings: Settings
+) -> tuple[jax.Array, _Trial, Convergence]:
+    coldest, callback = jnp.log(axis.wn.basis.beta), settings.callback
+    settings = replace(settings, callback=None)
+
+    def attempt(log_beta: jax.Array, start: Normal) -> _Trial:
+        equations = _at(model, axis, log_beta)
+        normal, outcome = iterate(lambda x: equations.normal_step(x)[0], start, settings)
+        p = equations.propagators(normal, 0.0)
+        return _Trial(normal, outcome, *leading_pairing(equations, p, settings))
+
+    def probe(log_beta: jax.Array, carry: Any) -> tuple[Probe, Any]:
+        count, residuals, last = carry
+        trial = attempt(jnp.minimum(log_beta, coldest), last.normal)
+        excess = trial.eigenvalue - 1
+        if callback:
+            jax.debug.callback(
+                partial(report, callback),
+                count + 1,
+                residual=jnp.abs(excess),
+                temperature=inverse(jnp.exp(jnp.minimum(log_beta, coldest))),
+                eigenvalue=trial.eigenvalue,
+            )
+        done = jnp.abs(excess) <= _SLACK * settings.tol
+        done |= (log_beta >= coldest) & (excess < 0)
+        carry = count + 1, residuals.at[count].set(jnp.abs(excess)), trial
+        return Probe(excess, 0.3, done), carry
+
+    first = jnp.minimum(-jnp.log(_FIRST_TEMPERATURE * model._equations(axis).unit), coldest)
+    start = _at(model, axis, first).start()
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(attempt, first, start))
+    residuals = jnp.full(_MOST_TEMPERATURES, jnp.nan, first.dtype)
+    # Short steps, since on a coarse mesh the eigenvalue may fall again at low temperature.
+    log_beta, (count, residuals, trial) = find_root_carrying(
+        probe,
+        first,
+        (jnp.zeros((), int), residuals, blank._replace(normal=start)),
+        reach=1.0,
+        growth=1.0,
+        max_evaluations=_MOST_TEMPERATURES,
+    )
+    found = residuals[count - 1] <= _SLACK * settings.tol
+    return jnp.minimum(log_beta, coldest), trial, Convergence(found, count, residuals)
+
+
+def _at(model: Model, axis: HalfAxis, log_beta: jax.Array) -> Equations:
+    return model._equations(axis.rescale(jnp.exp(log_beta)))
+
+
+def _explain(transition: Transition, settings: Settings) -> str:
+    state, gap = transition.state, transition.gap
+    place = f"This was at {state.temperature:.4g} K."
+    if not state.converged:
+        return f"{explain_state(state, settings.tol)} {place}"
+    if not gap.converged:
+        return f"{explain_eigenvalue(gap)} {place}"
+    return (
+        f"Not converged: after {transition.iterations} temperatures the eigenvalue is "
+        f"{gap.eigenvalue:.12g}, at {state.temperature:.4g} K. Raise tol if that is near 1."
+    )

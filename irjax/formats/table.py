@@ -1,0 +1,167 @@
+"""A table of numbers between a header and a footer, and the unit of its first column."""
+
+import re
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from irjax._units import HARTREE, PLANCK, SPEED_OF_LIGHT
+from irjax.formats.text import TextFile, fields, is_number
+
+MAX_ROWS = 100_000
+
+MEV = {
+    "meV": 1.0,
+    "eV": 1e3,
+    "THz": 1e15 * PLANCK,
+    "cm-1": 1e5 * PLANCK * SPEED_OF_LIGHT,
+    "Ry": 500 * HARTREE,
+    "Ha": 1e3 * HARTREE,
+}
+_SPELLINGS = {
+    "meV": "mev",
+    "eV": "ev",
+    "THz": "thz",
+    "cm-1": r"cm\^?[{(]?-1|cm⁻¹|1/cm",
+    "Ry": "ry|ryd|rydbergs?",
+    "Ha": "ha|hartrees?",
+}
+# A unit counts after the name of the column, but not after "Fermi energy" or "smearing".
+_LABEL = r"(?:^[\W\d]*|[,;:]\W*)(?:phonon\W*)?(?:[ewωΩν]|omega|freq\w*|energ\w*|units?)"
+_DECIMAL_COMMA = re.compile(r"[+-]?\d+(,\d+)?([ED][+-]?\d+)?", re.I)
+_BROKEN_NUMBER = re.compile(r"[+-]?(nan|inf\w*|\*+)", re.I)
+
+Row = tuple[int, list[str]]
+
+
+@dataclass(frozen=True)
+class Table:
+    file: TextFile
+    header: list[str]
+    rows: list[Row]
+    footer: list[str]
+
+    def numbers(self, lines_per_record: int = 1) -> NDArray[np.float64]:
+        """[record, column], with a first column that ascends."""
+        rows, step = self.rows, lines_per_record
+        for index, (line, row) in enumerate(rows):
+            expected = len(rows[index % step][1])
+            if len(row) != expected:
+                raise self.file.error(
+                    line,
+                    f"expected {expected} numbers, as on line {rows[index % step][0]}, but "
+                    f"found {len(row)}. The file may be cut short, or a cell be empty.",
+                )
+        if len(rows) % step:
+            raise self.file.error(
+                rows[-1][0], "the last record is cut short. Copy it again."
+            )
+        values = [self.file.number(line, field) for line, row in rows for field in row]
+        table = np.reshape(values, (len(rows) // step, -1))
+        if min(table.shape) < 2:
+            raise self.file.error(
+                rows[0][0], "expected at least two columns and two rows of numbers."
+            )
+        for index in np.flatnonzero(np.diff(table[:, 0]) <= 0)[:1]:
+            raise self.file.error(
+                rows[(index + 1) * step][0],
+                f"the first column must ascend, but {table[index + 1, 0]:g} follows "
+                f"{table[index, 0]:g}. Sort the rows, and keep one block of them.",
+            )
+        return table
+
+    def unit(self, given: str | None, of_layout: str | None = None) -> tuple[str, str]:
+        """The unit of the first column, and how it is known."""
+        header = [
+            re.sub(r"fermi\W*energy", "fermi", line, flags=re.I) for line in self.header
+        ]
+        stated = {
+            unit
+            for unit, spelling in _SPELLINGS.items()
+            for line in header
+            if re.search(rf"{_LABEL}[\W_]+(?:in\W+)?(?:{spelling})(?![\w/^-])", line, re.I)
+        }
+        known = stated.pop() if len(stated) == 1 else None
+        known, source = (known, "the header") if known else (of_layout, "the layout")
+        if given is None:
+            if known is None:
+                raise self.file.error(
+                    None,
+                    "the file does not say which unit its first column has. Give unit as "
+                    f"one of {', '.join(MEV)}. EPW writes meV, and Elk Ha.",
+                )
+            return known, f"from {source}"
+        given = _unit_named(given)
+        if known not in (None, given):
+            raise self.file.error(
+                None,
+                f"{given} was asked for, but {source} says {known}. Leave unit out, or "
+                "correct the file.",
+            )
+        return given, "as given"
+
+
+def read_table(file: TextFile) -> Table:
+    header: list[str] = []
+    rows: list[Row] = []
+    footer: list[str] = []
+    interruption = None
+    for line, whole, content in file.lines_with_comments():
+        if not whole.strip(',;" \t'):
+            continue
+        row = _cells(content)
+        if _is_data(row) and not any("coupling" in text.lower() for text in footer):
+            if interruption:
+                raise file.error(
+                    interruption, "text interrupts the table. Keep one block of numbers."
+                )
+            if len(rows) == MAX_ROWS:
+                raise file.error(
+                    line, f"tables are limited to {MAX_ROWS} lines. Thin it out."
+                )
+            rows.append((line, row))
+            footer.clear()
+        elif rows:
+            if row and is_number(row[0]) and not footer:
+                file.number(line, next(field for field in row if not is_number(field)))
+            interruption = interruption or (line if row else None)
+            footer.append(whole)
+        else:
+            header.append(whole)
+    if not rows:
+        raise file.error(None, "there is no table of numbers in this file.")
+    _require_whole_last_number(file, rows)
+    return Table(file, header, rows, footer)
+
+
+def _cells(content: str) -> list[str]:
+    """As `fields`, but "0,5 1,25" has decimal commas."""
+    cells = [cell for cell in content.replace('"', " ").split() if cell.strip(",")]
+    if len(cells) > 1 and all(map(_DECIMAL_COMMA.fullmatch, cells)):
+        return [cell.replace(",", ".") for cell in cells]
+    return fields(content)
+
+
+def _is_data(row: list[str]) -> bool:
+    numeric = [is_number(cell) or bool(_BROKEN_NUMBER.fullmatch(cell)) for cell in row]
+    return bool(row) and numeric[0] and 2 * sum(numeric) > len(row)
+
+
+def _require_whole_last_number(file: TextFile, rows: list[Row]) -> None:
+    *others, last = (row[-1].lstrip("+-") for _, row in rows)
+    widths = set(map(len, others))
+    fixed_format = len(others) >= 10 and len(widths) == 1
+    if fixed_format and len(last) < min(widths) and file.text.endswith(last):
+        raise file.error(
+            rows[-1][0],
+            "the file ends within a number, so it is cut short. Copy it again; or if it is "
+            "whole, end its last line.",
+        )
+
+
+def _unit_named(name: str) -> str:
+    for unit, spelling in _SPELLINGS.items():
+        if isinstance(name, str) and re.fullmatch(spelling, name.strip(), re.I):
+            return unit
+    raise ValueError(f"unit must be one of {', '.join(MEV)}, got {name!r}.")

@@ -1,0 +1,186 @@
+import gzip
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from irjax import eliashberg
+from irjax.formats import alpha2f
+from irjax.formats.text import FormatError
+from tests.support.paths import outside_file
+from tests.support.superconductors import peaks
+
+OMEGA, SHAPE = peaks(40, (20, 4, 1.0), points=60)
+RUNNING = np.cumsum(2 * SHAPE / np.maximum(OMEGA, 1e-9)) * OMEGA[1]
+RYDBERG, TERAHERTZ = 13605.693123, 4.135667696
+FOOTER = """ Integrated el-ph coupling
+  #   1.0000000   0.5000000
+ Phonon smearing (meV)
+  #   0.1000000   0.2000000
+ Electron smearing (eV)   0.1000000
+"""
+
+
+def rows(*columns, between="  "):
+    return "".join(
+        between.join(f"{x:.9E}" for x in row) + "\n" for row in zip(*columns, strict=True)
+    )
+
+
+def wrapped():
+    totals = rows(OMEGA / RYDBERG, SHAPE).splitlines(True)
+    modes = rows(*[SHAPE / 6] * 6).splitlines(True)
+    return "".join(total + 2 * more for total, more in zip(totals, modes, strict=True))
+
+
+MATDYN = "\n # a2F\n #  frequencies in Rydberg\n # DOS in Rydberg: a2F_total, a2F(mode)\n\n"
+MATDYN_FOOTER = "  lambda =  1.00000   Delta =  4.9E-005\n"
+EPW = " w[meV] a2f and integrated 2*a2f/w for    2 smearing values\n"
+LAYOUTS = {
+    "older EPW": (rows(OMEGA, SHAPE, SHAPE / 2) + FOOTER, "meV", 2),
+    "EPW": (EPW + rows(OMEGA, SHAPE, SHAPE / 2, RUNNING, RUNNING / 2) + FOOTER, "meV", 2),
+    "lambda.x": (
+        "# E(THz) 0.005 0.010\n" + rows(OMEGA / TERAHERTZ, SHAPE, SHAPE / 2),
+        "THz",
+        2,
+    ),
+    "no hash": (
+        " E(THz) 0.005 0.010\n" + rows(OMEGA / TERAHERTZ, SHAPE, SHAPE / 2),
+        "THz",
+        2,
+    ),
+    "matdyn.x": (MATDYN + rows(OMEGA / RYDBERG, SHAPE, SHAPE) + MATDYN_FOOTER, "Ry", 2),
+    "wrapped": (MATDYN + wrapped() + MATDYN_FOOTER, "Ry", 13),
+    "alpha2f.x": (
+        "# Frequency[Ry], a2F, DOS[Ry]\n" + rows(OMEGA / RYDBERG, SHAPE, OMEGA),
+        "Ry",
+        1,
+    ),
+    "by hand": (
+        "2024 data\nomega (cm^-1)  a2F\n" + rows(OMEGA * 8.065544, SHAPE),
+        "cm-1",
+        1,
+    ),
+    "running λ": (
+        "# Fermi energy (eV) 5\n# w/meV\n" + rows(OMEGA, SHAPE, RUNNING),
+        "meV",
+        1,
+    ),
+}
+
+
+def in_cells(text, separator, decimal="."):
+    lines = (line.replace(".", decimal).split() for line in text.splitlines())
+    return "".join(separator.join(cells) + separator + "\n" for cells in lines)
+
+
+SAVED = {
+    "as written": lambda text: text.encode(),
+    "Windows": lambda text: text.replace("\n", "\r\n").encode("utf-16"),
+    "gzip": lambda text: gzip.compress(text.encode("utf-8-sig")),
+    "Fortran": lambda text: text.replace("E+", "D+").replace("E-", "D-").encode(),
+    "capitals": lambda text: text.upper().encode(),
+    "commas": lambda text: in_cells(text, ",").encode(),
+    "semicolons": lambda text: in_cells(text, ";", ",").encode(),
+    "tabs": lambda text: in_cells(text, "\t", ",").encode(),
+}
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(content, *args, **options):
+        path = tmp_path / "a2F"
+        path.write_bytes(content if isinstance(content, bytes) else content.encode())
+        return alpha2f.read(path, *args, **options)
+
+    return read
+
+
+@pytest.mark.parametrize("saved", SAVED)
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_every_layout_however_it_is_saved(read, layout, saved):
+    text, unit, columns = LAYOUTS[layout]
+    table = read(SAVED[saved](text))
+    assert (table.unit, table.columns) == (unit, columns)
+    assert table.frequencies == pytest.approx(OMEGA, rel=1e-7)
+    assert table.values == pytest.approx(SHAPE, rel=1e-8)
+
+
+def test_columns_count_only_spectra(read):
+    text = LAYOUTS["EPW"][0]
+    assert read(text, 2).values == pytest.approx(SHAPE / 2)
+    for column in (0, 3):
+        with pytest.raises(FormatError, match="has 2"):
+            read(text, column)
+
+
+def test_the_unit_is_never_guessed(read):
+    elk = "# smearing 0.02 Ry\n" + rows(OMEGA / (2 * RYDBERG), SHAPE)
+    with pytest.raises(FormatError, match="Give unit"):
+        read(elk)
+    assert read(elk, unit="hartree").frequencies == pytest.approx(OMEGA)
+    with pytest.raises(FormatError, match="Check the unit"):
+        read(elk, unit="meV")
+    with pytest.raises(FormatError, match="header says THz"):
+        read(LAYOUTS["lambda.x"][0], unit="meV")
+    with pytest.raises(ValueError, match="one of meV"):
+        read(elk, unit="furlong")
+
+
+@pytest.mark.parametrize("layout", ["older EPW", "EPW", "wrapped"])
+@given(share=st.floats(0, 0.9))
+def test_a_file_with_a_footer_is_refused_wherever_it_is_cut(tmp_path_factory, layout, share):
+    text, path = LAYOUTS[layout][0], tmp_path_factory.getbasetemp() / "cut"
+    path.write_text(text[: int(share * len(text))])
+    with pytest.raises(FormatError):
+        alpha2f.read(path)
+
+
+@pytest.mark.parametrize(
+    ("line", "replacement", "message"),
+    [
+        (9, "1 2\n", "line 10: expected 3"),
+        (9, "1.3 NaN 0\n", "line 10: 'NaN'"),
+        (9, "1.3 ***** *****\n", "line 10: '[*]"),
+        (9, "0.1 0 0\n", "line 10: the first column must ascend"),
+        (9, "second block\n", "line 10: text interrupts"),
+        (60, "9.7 0.000000000E+00 1.2", "line 61: the file ends within a number"),
+    ],
+)
+def test_damage_is_located(read, line, replacement, message):
+    lines = LAYOUTS["lambda.x"][0].splitlines(True)
+    lines[line] = replacement
+    with pytest.raises(FormatError, match=message):
+        read("".join(lines))
+
+
+def test_doubtful_files_give_warnings(read):
+    with pytest.warns(RuntimeWarning, match="cut short"):
+        read(rows(OMEGA[:33], SHAPE[:33]), unit="meV")
+    with pytest.warns(RuntimeWarning, match="unstable modes"):
+        assert read(rows(OMEGA - 12, SHAPE), unit="meV").frequencies.min() >= 0
+    with pytest.warns(RuntimeWarning, match="footer states λ = 0.5"):
+        read(rows(OMEGA, SHAPE, SHAPE) + FOOTER, 2)
+
+
+@pytest.mark.parametrize(
+    ("name", "column", "coupling", "tolerance"),
+    [
+        ("Nb.a2F", 15, 0.93767, 1e-5),
+        ("MgB2.a2f", 1, 0.9397306, 1e-7),
+        ("MgB2.a2f", 10, 0.9398612, 1e-7),
+        ("a2F.dos5", 1, 0.368595, 1e-5),
+        ("aluminum.a2F.dat", 1, 0.3964, 2e-4),  # its last point, which is not 0, counts half
+    ],
+)
+def test_coupling_of_real_files(name, column, coupling, tolerance):
+    spectrum = eliashberg.read_alpha2f(outside_file(f"data/alpha2f/{name}"), column)
+    assert spectrum.coupling == pytest.approx(coupling, abs=tolerance)
+
+
+def test_a_real_file_of_lambda_x():
+    path = outside_file("data/alpha2f/Nb.lambda_x.dat")
+    table = np.loadtxt(path)[1:]
+    expected = np.trapezoid(2 * table[:, 3] / table[:, 0], table[:, 0])
+    assert eliashberg.read_alpha2f(path, 3).coupling == pytest.approx(expected)
