@@ -65,9 +65,8 @@ def liechtenstein(
     _require_usable(model, bases)
     chosen = selected_atoms(atoms, model._crystal)
     model._require_room(_COPIES, "for J")
-    check = partial(model._require_room, _COPIES_FOR_GRADIENT, "for derivatives of J")
-    result, reach = _solve(*checked_if_differentiated(check, (model, bases)), chosen)
-    if not is_traced(reach) and not float(reach) <= float(bases.wmax):
+    result, reach = _solve(model, bases, chosen)
+    if not is_traced(reach, bases) and not float(reach) <= float(bases.wmax):
         raise ValueError(
             f"The bands reach {reach:.4g} from the Fermi energy, beyond wmax = "
             f"{bases.wmax:.4g}. model.choose_bases(beta) gives enough for that beta and any "
@@ -98,6 +97,8 @@ def _solve(
     valid = reach <= bases.wmax
 
     x, delta = reduced(h, beta, mu), beta * _splitting(ordered, layout)
+    check = partial(model._require_room, _COPIES_FOR_GRADIENT, "for derivatives of J")
+    x = checked_if_differentiated(check, x)
     bands = Bands(x, delta, lax.stop_gradient(beta * (levels - mu)), vectors)
     sums = _sums(layout, bands, _weights(bases))
     pairs, single_site, local = jax.tree.map(partial(nan_unless, valid), sums)

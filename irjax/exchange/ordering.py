@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from irjax._arrays import einsum, is_traced, matmul, working_rounding
+from irjax._arrays import einsum, is_traced, matmul, nan_unless, working_rounding
 from irjax.exchange.host import as_result, gather, module_for, product, while_loop
 from irjax.exchange.neighbours import Bonds, couplings_of
 from irjax.exchange.spectrum import eigenvectors, rotated
@@ -58,11 +58,11 @@ class Series(NamedTuple):
 
 
 def fourier_sum(j: jax.Array, bonds: Bonds, q: jax.Array) -> jax.Array:
-    series, points = Series.of(j, bonds), module_for(q).reshape(q, (-1, q.shape[-1]))
+    series, points = Series.of(j, bonds), module_for(q).asarray(q).reshape(-1, q.shape[-1])
     if is_traced(j, q):
         values = lax.map(series.at, points, batch_size=_BATCH)
     else:
-        values = np.array([series.at(point) for point in np.asarray(points)])
+        values = np.array([series.at(point) for point in points])
     return as_result(values.reshape(*q.shape[:-1], *j.shape[:2]))
 
 
@@ -111,7 +111,8 @@ def _search(series: Series) -> Any:
 
 @jax.jit
 def _traced_maximum(series: Series) -> tuple[jax.Array, jax.Array]:
-    return _at_maximum(series, _search(lax.stop_gradient(series)))
+    largest, q = _at_maximum(series, _search(lax.stop_gradient(series)))
+    return largest, nan_unless(jnp.isfinite(largest), q)
 
 
 @jax.custom_jvp

@@ -6,7 +6,7 @@ from jax import lax
 
 import irjax
 from irjax.exchange import TightBinding, free_energy, liechtenstein
-from tests.support.magnets import magnet, one_band
+from tests.support.magnets import by_sum_over_states, magnet, one_band
 from tests.support.transformations import (
     assert_close,
     central_difference,
@@ -85,17 +85,31 @@ def test_fermi_energy_deep_in_a_gap(bases):
         return jnp.stack([result.mu, result.j[0, 0, 1]])
 
     def slopes(*x):
-        values, pull_back = jax.vjp(mu_and_j, *x)
-        return values, jax.vmap(pull_back)(np.eye(2))
+        # In forward mode, the NaN of the count must not reach the other derivatives.
+        return mu_and_j(*x), [jax.jacfwd(mu_and_j, argument)(*x) for argument in (0, 1)]
 
     compiled = quick_jit(slopes)
-    values, (by_shift, by_count, _) = compiled(0.0, 1.0, 16.0)
+    values, (by_shift, by_count) = compiled(0.0, 1.0, 16.0)
     assert values[0] == pytest.approx(0, abs=1e-12)
     assert by_shift[0] == pytest.approx(0.5, abs=1e-10)
     change = compiled(1e-4, 1.0, 16.0)[0] - compiled(-1e-4, 1.0, 16.0)[0]
     assert_close(by_shift, change / 2e-4, 1e-8)
     assert np.isnan(by_count).all()
     assert np.isnan(compiled(0.0, 0.7, 40.0)[1][0]).all()  # beyond the window
+
+
+def test_temperature_derivative_outside_jit(bases):
+    """The model is then concrete, and so is the reach of its bands; wmax is not."""
+    model = one_band((4,), mu=-1.5)
+
+    def j(beta):
+        return liechtenstein(model, bases.rescale(beta)).j
+
+    def exact(x):
+        return by_sum_over_states(model, x[0], [0])[0]
+
+    slope = central_difference(exact, np.array([4.0]), 1e-3)[..., 0]
+    assert_close(jax.jvp(j, (4.0,), (1.0,))[1], slope, 1e-9)
 
 
 def test_lowering(bases):

@@ -163,6 +163,13 @@ def test_bad_atoms(bases, atoms, message):
         liechtenstein(model, bases, atoms=atoms)
 
 
+def test_gradient_needs_more_memory(bases, monkeypatch):
+    model = magnet(mesh=(4, 2, 1))
+    monkeypatch.setattr(irjax._memory, "_device_memory", lambda _: 15 * 8 * 2 * 4**2 * 16)
+    with pytest.raises(MemoryError, match="for derivatives of J"):
+        jax.eval_shape(jax.grad(lambda m: liechtenstein(m, bases).j0[0]), model)
+
+
 def test_bad_arguments(bases):
     with pytest.raises(TypeError, match="choose_bases"):
         liechtenstein(magnet(), 20.0)

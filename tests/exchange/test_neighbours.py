@@ -81,6 +81,7 @@ def test_pairs_and_j_q_of_two_atoms():
     assert_close(result.j_q(q), on_mesh, 1e-13)
     between = result.j_q([0.1, 0.37, 0.2])
     assert_close(between, between.conj().T, 1e-13)
+    assert_close(jax.jit(lambda: result.j_q([0.1, 0.37, 0.2]))(), between, 1e-13)
 
     ordering = result.ordering()
     dense = np.moveaxis(np.indices((30, 30, 1)), 0, -1) / 30
@@ -115,9 +116,10 @@ def test_spiral_and_its_derivatives():
     def orders(f):
         return quick_jit(lambda x: (f(x), jax.jacrev(f)(x), jax.hessian(f)(x)))
 
-    x = np.array([1.0, 0.7])
-    for found, expected in zip(orders(ordering)(x), orders(exact)(x), strict=True):
+    x, compiled = np.array([1.0, 0.7]), orders(ordering)
+    for found, expected in zip(compiled(x), orders(exact)(x), strict=True):
         assert_close(found, expected, 1e-6)
+    assert np.isnan(compiled(x * np.nan)[0]).all()
 
 
 def test_curvature_of_the_ordering_temperature_with_degenerate_modes():
