@@ -7,8 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from irjax.exchange.aliases import ambiguous_periods, shortened
 from irjax.exchange.centres import assigned, homed
 from irjax.exchange.crystal import names_of
+from irjax.exchange.gauge import unlike_orbitals
 from irjax.exchange.model import TightBinding
 from irjax.formats import wannier_centres, wannier_hr, wannier_win, wannier_wsvec
 from irjax.formats.text import FormatError
@@ -55,19 +57,21 @@ def read_wannier90(
     win, size = runs[0].win, runs[0].hamiltonian.h.shape[1]
     missing = [f"{run.seed}_centres.xyz" for run in runs if run.centres is None]
     centres = None if missing else np.array([run.centres for run in runs])
-    owners, cells = assigned(
-        centres, win, names_of(win.elements), size, orbital_atoms, missing
-    )
+    names = names_of(win.elements)
+    owners, cells = assigned(centres, win, names, size, orbital_atoms, missing)
+    _check_labels(win.labels, names)
     if any(run.win.translate_home_cell for run in runs):
         cells = np.zeros_like(cells)
-        _warn(
+        warnings.warn(
             "With translate_home_cell, the centres do not tell in which cell an orbital "
-            "lies. Each is taken to be at its atom in the .win; to be sure, turn it off."
+            "lies. Each is taken to be at its atom in the .win; to be sure, turn it off.",
+            RuntimeWarning,
+            stacklevel=2,
         )
     vectors, h = _on_common_vectors(
-        [homed(run.hamiltonian, shifts) for run, shifts in zip(runs, cells, strict=True)]
+        [_placed(run, owners, shifts) for run, shifts in zip(runs, cells, strict=True)]
     )
-    _require_two_spins(runs, vectors, h)
+    _require_two_spins(runs, vectors, h, owners)
     if mu is None and electrons is None:
         mu = _stated(runs, "fermi_energy", "the Fermi energy or the number of electrons")
     return TightBinding(
@@ -160,6 +164,29 @@ def _stated(runs: list[Run], keyword: str, what: str) -> Any:
     return values.pop()
 
 
+def _check_labels(labels: list[str], names: tuple[str, ...]) -> None:
+    """Labels often name a species, as in Fe1, Fe1, Fe2, Fe2, whereas names count atoms."""
+    lowered = [name.lower() for name in names]
+    for label, name in zip(labels, names, strict=True):
+        if label.lower() != name.lower() and label.lower() in lowered:
+            _warn(
+                f"The atoms of each element are numbered in the order of the .win, so its "
+                f"{label} is called {name} here, and {label} is another atom."
+            )
+            return
+
+
+def _placed(run: Run, owners: list[int | None], cells: Any) -> Hamiltonian:
+    """With R as the lattice vector between the atoms of the two orbitals."""
+    win = run.win
+    sites = np.zeros(cells.shape) if run.centres is None else run.centres - cells @ win.cell
+    for orbital, atom in enumerate(owners):
+        if atom is not None:
+            sites[orbital] = win.positions[atom]
+    periods = ambiguous_periods(run.hamiltonian.vectors, cells, win)
+    return shortened(homed(run.hamiltonian, cells), periods, sites, win.cell)
+
+
 def _on_common_vectors(spins: list[Hamiltonian]) -> tuple[Any, Any]:
     """With the rounding errors of the text made Hermitian."""
     listed = [sign * spin.vectors for sign in (1, -1) for spin in spins]
@@ -171,17 +198,13 @@ def _on_common_vectors(spins: list[Hamiltonian]) -> tuple[Any, Any]:
     return vectors, (h + h[:, ::-1].conj().swapaxes(2, 3)) / 2  # sorted, so -R mirrors R
 
 
-def _require_two_spins(runs: list[Run], vectors: Any, h: Any) -> None:
+def _require_two_spins(runs: list[Run], vectors: Any, h: Any, owners: Any) -> None:
     if np.array_equal(h[0], h[1]):
         raise FormatError(
             f"{runs[0].name} and {runs[1].name} hold the same Hamiltonian, so nothing is "
             "magnetic. Give one file for each spin."
         )
-    # Δ means something only if orbital a is much the same function for both spins.
-    between = np.any(vectors, axis=1)[:, None, None] | ~np.eye(h.shape[-1], dtype=bool)
-    up, down = h * between
-    difference, total = (np.linalg.norm(x, axis=(0, 2)) for x in (up - down, up + down))
-    if (unlike := np.flatnonzero(difference > total) + 1).size:
+    if (unlike := unlike_orbitals(vectors, h, owners) + 1).size:
         _warn(
             f"The hoppings of Wannier function {', '.join(map(str, unlike))} are very "
             "different for the two spins. If its sign, order or shape differs, J is wrong: "
@@ -190,4 +213,4 @@ def _require_two_spins(runs: list[Run], vectors: Any, h: Any) -> None:
 
 
 def _warn(message: str) -> None:
-    warnings.warn(message, RuntimeWarning, stacklevel=3)
+    warnings.warn(message, RuntimeWarning, stacklevel=4)

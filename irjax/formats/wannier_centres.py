@@ -28,4 +28,14 @@ def read(path: str | os.PathLike[str], orbitals: int, atoms: int) -> NDArray[np.
             f"of the _hr.dat, but found {len(marked)}. The file is cut short, or is from "
             "another run of Wannier90.",
         )
+    header = re.match(r"\s*(\d{1,9})\s", file.text)
+    if (
+        len(rows) == orbitals
+        and header
+        and int(header[1]) > orbitals
+        and file.text[-1] > " "
+    ):
+        raise file.error(
+            rows[-1][0], "the file is cut short within this line. Write or copy it again."
+        )
     return np.array([coordinates(file, *row, skip=1) for row in rows[:orbitals]])

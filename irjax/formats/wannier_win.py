@@ -22,6 +22,7 @@ Line = tuple[int, str]
 
 class Input(NamedTuple):
     cell: NDArray[np.float64]  # lattice vectors as rows, in Å
+    labels: list[str]
     elements: list[str]
     positions: NDArray[np.float64]  # [atom, 3], in Å
     num_wann: int | None
@@ -111,7 +112,7 @@ def _cell(file: TextFile, blocks: dict[str, list[Line]]) -> Any:
     return cell
 
 
-def _atoms(file: TextFile, blocks: dict[str, list[Line]], cell: Any) -> tuple[Any, Any]:
+def _atoms(file: TextFile, blocks: dict[str, list[Line]], cell: Any) -> tuple[Any, Any, Any]:
     present = [name for name in ("atoms_frac", "atoms_cart") if name in blocks]
     if len(present) != 1:
         raise file.error(None, "there must be one block atoms_frac or atoms_cart.")
@@ -122,7 +123,8 @@ def _atoms(file: TextFile, blocks: dict[str, list[Line]], cell: Any) -> tuple[An
     if not rows:
         raise file.error(start, "this block must list the atoms, but is empty.")
     positions = np.array([coordinates(file, *row, skip=1) for row in rows]) @ cell
-    return [_element(file, number, fields(text)[0]) for number, text in rows], positions
+    labels = {number: fields(text)[0] for number, text in rows}
+    return list(labels.values()), [_element(file, *x) for x in labels.items()], positions
 
 
 def _unit_and_rows(file: TextFile, rows: list[Line]) -> tuple[float, list[Line]]:

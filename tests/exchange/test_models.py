@@ -5,9 +5,11 @@ import jax
 import numpy as np
 import pytest
 
-from irjax.exchange import read_wannier90
+from irjax.exchange import TightBinding, read_wannier90
+from irjax.exchange.neighbours import bonds_of
 from tests.support.magnets import (
     CELL,
+    centres_text,
     edit,
     in_real_space,
     magnet,
@@ -167,3 +169,59 @@ def test_mismatched_spins(files, tmp_path, name, old, new, message):
     edit(tmp_path / name, old, new)
     with pytest.raises(ValueError, match=message):
         read_wannier90(*files, mu=0)
+
+
+def test_orbitals_in_another_order_for_one_spin(tmp_path):
+    model, order = magnet(), [0, 3, 2, 1]
+    swapped = replace(model, h_down=np.asarray(model.h_down)[:, order][:, :, order])
+    with pytest.warns(RuntimeWarning, match="Wannier function .*[24] are very different"):
+        read_wannier90(*write_wannier90(tmp_path, swapped), mu=0)
+
+
+def test_other_sign_of_a_weakly_mixed_orbital(tmp_path):
+    model, signs = magnet(), np.array([1, 1, -1, 1])
+    up, down = (np.asarray(h) + np.eye(4) for h in (model.h_up, model.h_down))
+    flipped = replace(model, h_up=up, h_down=down * np.outer(signs, signs))
+    with pytest.warns(RuntimeWarning, match="Wannier function 3 are very different"):
+        read_wannier90(*write_wannier90(tmp_path, flipped), mu=0)
+
+
+def test_labels_that_are_the_names_of_other_atoms(tmp_path):
+    files = write_wannier90(tmp_path, replace(magnet(), elements=["Fe", "Fe", "O"]))
+    for spin in ("up", "down"):
+        edit(tmp_path / f"x_{spin}.win", "Fe ", "Fe2 ")
+    with pytest.warns(RuntimeWarning, match="its Fe2 is called Fe1 here"):
+        read_wannier90(*files, mu=0)
+
+
+@pytest.mark.parametrize("points", [1, 2])
+def test_layer_whose_centres_are_reported_a_supercell_apart(tmp_path, points):
+    """Wannier90 gives centres within half a supercell of the origin, so at that edge
+    rounding picks the side."""
+    on_site = np.array([[1, 0.3, 0.2], [0.3, 1.1, 0.1], [0.2, 0.1, -1]])
+    vectors = [(0, 0, z) for z in range(1 - points, points)]
+    h = np.array([on_site * (z == 0) for *_, z in vectors])
+    layer = TightBinding(
+        h - 0.1 * h * [[1, 1, 0], [1, 1, 0], [0, 0, 1]],
+        h,
+        vectors,
+        (1, 1, points),
+        0.0,
+        cell=np.diag([3, 3, 20]),
+        positions=[[0, 0, 10 * points], [0.5, 0, 10 * points + 2]],
+        orbital_atoms=[0, 0, 1],
+    )
+    files = write_wannier90(tmp_path, layer)
+    centres = np.array(layer.positions)[[0, 0, 1]] - np.outer([0, 1, 1], [0, 0, 20 * points])
+    for spin in ("up", "down"):
+        (tmp_path / f"x_{spin}_centres.xyz").write_text(centres_text(layer, centres))
+    assert_same(read_wannier90(*files, mu=0), layer)
+
+
+def test_layer_that_straddles_the_edge_of_the_cell(tmp_path):
+    h = np.array([[[0, 1], [1, 0]]])
+    crystal = {"cell": np.diag([3, 3, 20]), "positions": [[0, 0, 1], [0, 0, 19]]}
+    layer = TightBinding(h - np.eye(2), h, [[0, 0, 0]], (1, 1, 1), 0.0, **crystal)
+    found = read_wannier90(*write_wannier90(tmp_path, layer), mu=0)
+    assert found.h_down[found.vectors.index((0, 0, -1)), 0, 1] == 1
+    assert bonds_of(found, (0, 1)).distance.tolist() == [2, 2]

@@ -138,7 +138,7 @@ def test_win(saved):
     win, bohr = wannier_win.read(saved(WIN)), 0.529177210903
     assert win.cell / bohr == pytest.approx(np.array([[2, 0, 0], [0, 4, 0], [1, 0, 8]]))
     assert win.positions[1] / bohr == pytest.approx([1.5, 1, 4])
-    assert (win.elements, *win[3:]) == (["Fe", "O"], 2, (4, 4, 2), 12.5, False)
+    assert (win.elements, *win[4:]) == (["Fe", "O"], 2, (4, 4, 2), 12.5, False)
     cartesian = WIN.replace("atoms_frac", "atoms_cart").replace("Fe_up", "bohr\nFE")
     assert wannier_win.read(saved(cartesian)).positions[1] / bohr == pytest.approx(
         [0.5, 0.25, 0.5]
@@ -175,3 +175,5 @@ def test_centres(saved):
     for content, orbitals in ((CENTRES, 1), (CENTRES, 3), (CENTRES[:30], 2), ("", 2)):
         with pytest.raises(FormatError, match=f"expected {orbitals} centres"):
             wannier_centres.read(saved(content), orbitals, 2)
+    with pytest.raises(FormatError, match="line 4: the file is cut short"):
+        wannier_centres.read(saved(CENTRES.split("5\n")[0]), 2, 2)
