@@ -15,6 +15,7 @@ _EXAMPLES = """examples:
   irjax exchange SrMnO3_up_hr.dat SrMnO3_down_hr.dat --fermi 10.67 --mesh 5 5 5 \\
       --temperature 100 --elements Mn
   irjax exchange Fe_up_hr.dat Fe_down_hr.dat --electrons 8 --mesh 21 21 21 --json"""
+_WEAK_MOMENT = 0.1  # Bohr magnetons
 _ASSIGNMENT = re.compile(r"(\w+):(\d{1,4}(?:-\d{1,4})?(?:,\d{1,4}(?:-\d{1,4})?)*)", re.ASCII)
 
 
@@ -89,14 +90,15 @@ def _run(arguments: argparse.Namespace) -> int:
         model = _from_files(arguments) if arguments.files else _example(arguments)
     names = arguments.elements and ",".join(arguments.elements).replace(",", " ").split()
     atoms = selected_atoms(names, model._crystal)
+    size, mesh = len(model.orbital_atoms), " x ".join(map(str, model.mesh))
     progress(
-        f"{len(model.orbital_atoms)} orbitals, {' x '.join(map(str, model.mesh))} k-points, "
-        f"{arguments.temperature:g} K"
+        f"{size} orbital{'s' * (size > 1)}, {mesh} k-points, {arguments.temperature:g} K"
     )
     bases = model.choose_bases(beta, arguments.eps)
     solving.show_bases(bases)
     result = liechtenstein(model, bases, atoms=atoms)
     raise_if_interrupted()
+    _warn_of_weak_moments(result)
 
     record = exchange_report.record_of(result, bases, arguments.max_distance, arguments.q)
     if arguments.json:
@@ -105,6 +107,16 @@ def _run(arguments: argparse.Namespace) -> int:
     else:
         exchange_report.print_record(record, shorten=arguments.max_distance is None)
     return 0
+
+
+def _warn_of_weak_moments(result: Any) -> None:
+    names, moments = result.model.names, result.moments.tolist()
+    if weak := [names[atom] for atom in result.atoms if abs(moments[atom]) < _WEAK_MOMENT]:
+        progress(
+            f"irjax exchange: warning: the moment of {', '.join(weak)} is below "
+            f"{_WEAK_MOMENT}. Such a moment is seldom a rigid spin, and its sign sets that "
+            "of J. Choose the magnetic atoms with --elements."
+        )
 
 
 def _from_files(arguments: argparse.Namespace) -> Any:

@@ -1,5 +1,6 @@
 """What `irjax exchange` prints, in meV, K and Å."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -67,6 +68,11 @@ def print_record(record: dict[str, Any], shorten: bool) -> None:
             if atom["orbitals"]
         ],
     )
+    if any(_breaks_sum_rule(atom) for atom in record["atoms"]):
+        print(
+            "The two values of J_0 differ, because the spins differ in their hoppings or\n"
+            "on other atoms too. J_ij holds only the on-site splitting of i and j.\n"
+        )
     _print_shells(record, shorten)
     for point in record["J_q"]:
         values = ", ".join(map(_fixed, point["eigenvalues"]))
@@ -74,6 +80,12 @@ def print_record(record: dict[str, Any], shorten: bool) -> None:
     print(
         f"mean-field ordering temperature {record['ordering_temperature']:.1f} K, at "
         f"q = {_vector(record['ordering_q'])}"
+    )
+
+
+def _breaks_sum_rule(atom: dict[str, Any]) -> bool:
+    return atom["J0"] is not None and not math.isclose(
+        atom["J0"], atom["J0_single_site"], rel_tol=0.1, abs_tol=0.01
     )
 
 

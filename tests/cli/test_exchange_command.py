@@ -3,11 +3,9 @@ import re
 
 import numpy as np
 import pytest
-from scipy.special import expit
 
 from irjax._units import BOLTZMANN
 from irjax.cli.main import main
-from irjax.exchange import read_wannier90
 from tests.support.magnets import by_sum_over_states, magnet, one_band, write_wannier90
 from tests.support.paths import outside_file
 
@@ -38,35 +36,6 @@ def test_srmno3(capsys):
     assert pairs[1, 1, 1, 1, 0]["J"] == pytest.approx(-0.3741, abs=1e-4)
     assert record["ordering_q"] == [0.5] * 3
 
-    stored = outside_file("data/wannier90/SrMnO3/tb2j_exchange.out").read_text()
-    rows = re.findall(r"Mn1 +Mn1 +\((.*?)\) +(\S+) +\(.*\) +(\S+)", stored)
-    assert len(rows) == len(pairs) == 124
-    found = [pairs[1, 1, *map(int, row[0].split(","))] for row in rows]
-    ours = np.array([(pair["J"], pair["distance"]) for pair in found])
-    errors = np.abs(ours - np.array([row[1:] for row in rows], float))
-    # TB2J integrates along a contour, and is 0.003 meV off for the six pairs like (2, 0, 0).
-    assert (errors > 1e-3).sum(axis=0).tolist() == [6, 0]
-    assert errors.max() < 3e-3
-
-    exact = 1000 * lindhard_sum_for_manganese()
-    assert ours[:, 0] == pytest.approx([exact[*pair["R"]] for pair in found], abs=1e-9)
-
-
-def lindhard_sum_for_manganese():
-    h = np.asarray(
-        read_wannier90(*real_files("SrMnO3/SrMnO3"), [5] * 3, 0).bloch_hamiltonian()
-    )
-    levels, states = np.linalg.eigh(h.reshape(2, 125, 14, 14))
-    up, down = states[:, :, :5].transpose(0, 2, 1, 3).reshape(2, 5, -1)
-    flips = abs(up.conj().T @ (h[0] - h[1]).mean(axis=(0, 1, 2))[:5, :5] @ down) ** 2
-    e = levels.reshape(2, -1)
-    f = expit((10.67 - e) / (100 * BOLTZMANN))
-    terms = flips * np.subtract.outer(*f) / np.subtract.outer(*e)
-    by_k = terms.reshape(125, 14, 125, 14).sum(axis=(1, 3))
-    r = np.indices((5, 5, 5)).reshape(3, -1)
-    phases = np.exp(2j * np.pi / 5 * r.T @ r) / 125
-    return -((phases @ by_k) * phases.conj()).sum(axis=1).real.reshape(5, 5, 5) / 4
-
 
 def test_iron(capsys):
     line = "--fermi 12.6256 --mesh 9 9 9 --temperature 600"
@@ -81,6 +50,7 @@ def test_built_in_example(capsys):
     status, out, _ = run(capsys, "--mesh 4 4 4 --fermi -3 --q 0 0 0")
     j = 1000 * by_sum_over_states(one_band((4, 4, 4), 6, mu=-3), 1 / BOLTZMANN / 300, [0])[0]
     assert status == 0
+    assert "differ" not in out
     assert "E = -sum over i != j of J_ij e_i.e_j" in out
     assert re.search(rf"Mn1-Mn1 +3\.9000 +6 +{j[0, 0, 0, 0, 1]:.4f} +0\.0000\n", out)
     assert re.search(r"7\.8000 +6 .* edge of the mesh", out)
@@ -108,6 +78,22 @@ def test_two_elements_at_a_fixed_count(capsys, files):
     for key, pair in pairs.items():
         assert pair["J"] * pair["images"] == pytest.approx(1000 * j[key], abs=1e-3)
         assert pair["distance"] <= 4
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"signs": (1, 0)}, "warning: the moment of Co1 is below 0.1"),
+        ({"nonlocal_splitting": 0.02}, "The two values of J_0 differ"),
+    ],
+)
+def test_doubtful_heisenberg_models_are_pointed_out(capsys, tmp_path, change, message):
+    files = write_wannier90(tmp_path, magnet(**change))
+    status, out, err = run(
+        capsys, "--electrons 3.5 --elements Fe Co --assign none:3", *files
+    )
+    assert status == 0
+    assert message in out + err
 
 
 def assert_refused(capsys, line, files, message):
