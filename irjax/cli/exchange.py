@@ -29,7 +29,7 @@ def add_commands(commands: Any) -> None:
         formatter_class=argparse.RawDescriptionHelpFormatter,
         allow_abbrev=False,
     )
-    parser.set_defaults(run=_run)
+    parser.set_defaults(run=_run, plot=None)
     parser.add_argument(
         "files",
         nargs="*",
