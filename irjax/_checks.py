@@ -30,7 +30,7 @@ def positive_number(value: Any, name: str) -> float:
     array = np.asarray(value)
     if array.shape or not (array.dtype.kind in "iuf" or type(value) is int):
         raise TypeError(f"{name} must be one real number, got {value!r}.")
-    if not (math.isfinite(value) and value > 0):
+    if not (math.isfinite(value) and float(value) > 0):
         raise ValueError(f"{name} must be positive and finite, got {float(value)}.")
     return float(value)
 

@@ -33,7 +33,7 @@ def chosen_bases(arguments: argparse.Namespace, system: Any, beta: float) -> Any
     from irjax import FiniteTempBasisSet
 
     if arguments.wmax is None:
-        return system.choose_bases(beta, arguments.eps)
+        return system.choose_bases(beta=beta, eps=arguments.eps)
     return FiniteTempBasisSet(beta, arguments.wmax, arguments.eps)
 
 

@@ -78,9 +78,11 @@ def model_of(arguments: argparse.Namespace) -> tuple[Any, dict[str, Any]]:
 def described(record: dict[str, Any]) -> list[tuple[str, str]]:
     rows = [("alpha2F", "a built-in model of niobium")]
     if record["file"] is not None:
+        spread = ", whose lambda runs from {:.3f} to {:.3f}".format(*record["lambda_range"])
+        spread *= record["columns"] > 1
         rows = [
             ("alpha2F", f"{record['file']} ({record['layout']})"),
-            ("column", f"{record['column']} of {record['columns']}"),
+            ("column", f"{record['column']} of {record['columns']}{spread}"),
             ("unit", f"{record['unit']}, {record['unit_source']}"),
         ]
     if "dos" not in record:
@@ -113,7 +115,7 @@ def _table(arguments: argparse.Namespace) -> Any:
         -(((omega - 23) / 2) ** 2)
     )
     values = peaks * np.tanh(omega / 5) ** 2
-    return alpha2f.Alpha2F(omega, values, "built in", "meV", "built in", 1, 1)
+    return alpha2f.Alpha2F(omega, values, "built in", "meV", "built in", 1, 1, None)
 
 
 def _isotropic(arguments: Any, spectrum: Any, highest: float) -> tuple[Any, dict[str, Any]]:

@@ -10,6 +10,7 @@ from irjax._checks import positive_scalar
 from irjax._memory import require_memory
 from irjax.eliashberg.model import Model
 from irjax.eliashberg.results import Result
+from irjax.eliashberg.spectrum import ONLY_ATTRACTION
 from irjax.eliashberg.units import inverse
 from irjax.sampling.basis_set import FiniteTempBasisSet
 from irjax.sampling.half_axis import HalfAxis, half_axis
@@ -75,7 +76,4 @@ def explain_state(state: Result, tol: Any) -> str:
         return f"{explain_failure(state)} {misfit}".rstrip()
     if misfit:
         return f"Not converged. {misfit}"
-    return (
-        "Not converged: Z is not positive. Check the sign of the kernel, which is negative "
-        "for phonons."
-    )
+    return f"Not converged: the kernel must be negative, and Z positive. {ONLY_ATTRACTION}"

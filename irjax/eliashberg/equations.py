@@ -56,6 +56,7 @@ class Equations:
 
     states: int
     coulomb_states: int
+    attracts: jax.Array | bool = True
 
     def __init__(self, axis: HalfAxis, unit: jax.Array) -> None:
         self.axis = axis

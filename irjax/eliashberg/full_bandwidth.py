@@ -12,7 +12,7 @@ from irjax._arrays import matmul
 from irjax._checks import finite_real, inspected
 from irjax.eliashberg.equations import Equations, Normal, Parity, Propagators
 from irjax.eliashberg.hilbert import hat_areas, hat_areas_below_zero, hat_transforms
-from irjax.eliashberg.model import Model, window_of_band
+from irjax.eliashberg.model import Model, warn_if_narrow, window_of_band
 from irjax.eliashberg.spectrum import Spectrum, require_spectrum
 from irjax.sampling.half_axis import HalfAxis
 
@@ -74,6 +74,7 @@ class FullBandwidth(Model):
         return f"FullBandwidth({self.spectrum!r}, {jnp.shape(self.energies)[-1]} energies)"
 
     def _window(self) -> float:
+        warn_if_narrow(np.ptp(np.asarray(self.energies)), float(self.spectrum._typical))
         return window_of_band(np.abs(self.energies).max(), self.spectrum._highest)
 
     def _equations(self, axis: HalfAxis) -> Equations:

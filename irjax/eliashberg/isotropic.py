@@ -46,7 +46,10 @@ class Isotropic(Model):
             mu_star = _checked_mu_star(mu_star, spectrum.alpha2f.shape[:-1])
         if cutoff is not None:
             cutoff = inspected(
-                real_number(cutoff, "cutoff"), lambda w: w > 0, "cutoff must be positive."
+                real_number(cutoff, "cutoff"),
+                lambda w: w > spectrum._typical,
+                "cutoff is in meV, and must lie above the phonons. Ten times the highest is "
+                "usual.",
             )
         elif mu_star is not None:
             if is_traced(mu_star) or np.asarray(mu_star).any():

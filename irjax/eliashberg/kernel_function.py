@@ -17,7 +17,10 @@ _PROBES = np.exp(np.arange(-5.0, 19.0))
 
 
 def as_pytree(function: Function) -> tuple[Function, tuple[int, ...]]:
-    """With the traced arrays that it closes over as leaves, and the shape of its values."""
+    """With the traced arrays that it closes over as leaves, and the shape of its values.
+
+    It is traced at once: what it reads may have changed by the time of a solve.
+    """
     nu = np.zeros((), real_dtype())
     value = jax.eval_shape(lambda nu: function(nu), nu)
     if not isinstance(value, jax.ShapeDtypeStruct) or jnp.iscomplexobj(value):
@@ -25,8 +28,6 @@ def as_pytree(function: Function) -> tuple[Function, tuple[int, ...]]:
     if not jax.tree_util.all_leaves([function]):
         return function, value.shape
     closed, captured = jax.closure_convert(lambda nu: function(nu), nu)
-    if not captured:
-        return Partial(function), value.shape
     return Partial(lambda captured, nu: closed(nu, *captured), captured), value.shape
 
 

@@ -1,6 +1,7 @@
 """What the models share: the choice of bases."""
 
-from typing import Self
+import warnings
+from typing import Any, Self
 
 import jax
 
@@ -20,10 +21,10 @@ class Model(Frozen):
 
     def choose_bases(
         self,
-        beta: float | None = None,
-        eps: float | None = None,
         *,
         temperature: float | None = None,
+        beta: float | None = None,
+        eps: float | None = None,
     ) -> FiniteTempBasisSet:
         """Bases for this `temperature` in kelvin, or `beta` in 1/meV, and any higher one.
 
@@ -79,10 +80,25 @@ class Model(Frozen):
         assert self.spectrum is not None
         return self.spectrum.frequencies.ndim > 1
 
+    def _level_spacing(self, state: Any) -> float:
+        """The widest gap between the quasiparticle levels within πT of μ."""
+        return 0.0
+
     def _stretched(self, factor: jax.Array) -> Self:
         """With the phonon energies scaled."""
         assert self.spectrum is not None
         return self._replace(spectrum=self.spectrum._stretched(factor))
+
+
+def warn_if_narrow(width: float, phonon: float) -> None:
+    if width < 10 * phonon:
+        warnings.warn(
+            f"The band is only {width:.3g} meV wide, and a phonon has {phonon:.3g} meV. "
+            "Check that the energies are in meV. If they are, Migdal's approximation is in "
+            "doubt.",
+            RuntimeWarning,
+            stacklevel=4,
+        )
 
 
 def window_of_band(furthest_level: float, highest_phonon: float) -> float:

@@ -75,7 +75,9 @@ def result_of(
     phi: jax.Array | None = None,
 ) -> Result:
     diagnosis = equations.diagnosis(x, p)
-    converged = report.converged & diagnosis._has_decayed & (x.z > 0).all()
+    converged = (
+        report.converged & diagnosis._has_decayed & (x.z > 0).all() & equations.attracts
+    )
     gap = jnp.zeros_like(p.pair) if phi is None else phi / x.z
     z, shift, gap, mu = (
         differentiable_if(converged, y)

@@ -7,10 +7,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from irjax._arrays import matmul
+from irjax._arrays import matmul, working_rounding
 from irjax._checks import finite_real, inspected, real_number
 from irjax._pytree import Frozen
 from irjax.eliashberg.units import KELVIN
+
+# Spin fluctuations enter Z and the pairing with opposite signs, and K has only one.
+ONLY_ATTRACTION = (
+    "A retarded repulsion, as from spin fluctuations, is not covered; put a static one in "
+    "the Coulomb term."
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False, init=False)
@@ -45,6 +51,11 @@ class Spectrum(Frozen):
             lambda w: (w[0] >= 0) & (w[1:] > w[:-1]).all(),
             "frequencies must ascend strictly, and none may be negative. Sort them, and "
             "leave unstable modes out.",
+        )
+        values = inspected(
+            values,
+            lambda a: is_hardly_negative(a.sum(-1)),
+            f"alpha2f must have positive weight, for every pair of bands. {ONLY_ATTRACTION}",
         )
         self._set(frequencies=omega, alpha2f=values)
 
@@ -109,15 +120,21 @@ class Spectrum(Frozen):
         return (edges[..., 2:] - edges[..., :-2]) / 2
 
     @property
+    def _is_zero(self) -> jax.Array:
+        """To within the rounding of a grid that began below zero."""
+        return self.frequencies <= max(1e-9, 1e3 * working_rounding()) * self._widths
+
+    @property
     def _nonzero(self) -> jax.Array:
-        return jnp.where(self.frequencies == 0, 1, self.frequencies)
+        return jnp.where(self._is_zero, 1, self.frequencies)
 
     @property
     def _mode_couplings(self) -> jax.Array:
-        weights = jnp.where(self.frequencies == 0, 0, 2 * self._widths / self._nonzero)
+        weights = jnp.where(self._is_zero, 0, 2 * self._widths / self._nonzero)
         return weights * self.alpha2f
 
     @property
+    @jax.jit
     def _typical(self) -> jax.Array:
         """A mean phonon energy, even of a spectrum that is zero."""
         weights = jnp.abs(self._mode_couplings) + 1e-30
@@ -129,6 +146,11 @@ class Spectrum(Frozen):
     def _stretched(self, factor: jax.Array) -> Self:
         """With all frequencies scaled and λ kept, as by a change of the atomic masses."""
         return self._replace(frequencies=factor * self.frequencies)
+
+
+def is_hardly_negative(values: Any) -> Any:
+    """Interpolation leaves small negative values."""
+    return values.min() >= -0.01 * values.max()
 
 
 def require_spectrum(spectrum: Any, one_band: bool) -> None:

@@ -11,8 +11,13 @@ from jax import lax
 from irjax._checks import finite_real, inspected, real_number
 from irjax.eliashberg import kernel_function
 from irjax.eliashberg.equations import Equations, Normal, Parity, Propagators
-from irjax.eliashberg.model import Model, window_of_band
-from irjax.eliashberg.spectrum import Spectrum, require_spectrum
+from irjax.eliashberg.model import Model, warn_if_narrow, window_of_band
+from irjax.eliashberg.spectrum import (
+    ONLY_ATTRACTION,
+    Spectrum,
+    is_hardly_negative,
+    require_spectrum,
+)
 from irjax.fitting.diagnosis import Diagnosis, diagnose, telling_columns
 from irjax.sampling.half_axis import HalfAxis
 from irjax.solve.root import Probe, find_root
@@ -50,7 +55,11 @@ class States(Model):
             kernel, shape = kernel_function.as_pytree(kernel)
         else:
             require_spectrum(spectrum, one_band=True)
-            kernel = finite_real(kernel, "kernel")
+            kernel = inspected(
+                finite_real(kernel, "kernel"),
+                lambda k: not k.size or is_hardly_negative(-k),
+                f"kernel must be negative, as -|g|² is. {ONLY_ATTRACTION}",
+            )
             shape = kernel.shape
         coulomb = finite_real(coulomb, "coulomb")
         if shape not in allowed or coulomb.shape not in ((), shape):
@@ -79,8 +88,21 @@ class States(Model):
         levels = np.asarray(self.energies)
         furthest = np.abs(levels).max() if self.filling is None else np.ptp(levels)
         if self.spectrum is None:
-            return window_of_band(furthest, kernel_function.highest_energy(self.kernel))
-        return window_of_band(furthest, self.spectrum._highest)
+            highest = kernel_function.highest_energy(self.kernel)
+            typical = kernel_function.typical_energy(self.kernel)
+        else:
+            highest, typical = self.spectrum._highest, self.spectrum._typical
+        warn_if_narrow(np.ptp(levels), float(typical))
+        return window_of_band(furthest, highest)
+
+    def _level_spacing(self, state: Any) -> float:
+        z, shift = np.asarray(state.z_iw)[0], np.asarray(state.shift_iw)[0]
+        levels = np.sort(
+            (np.asarray(self.energies) + shift - float(state.mu)) / z, axis=None
+        )
+        pi_t = np.pi / float(state.beta)
+        near = (levels[1:] > -pi_t) & (levels[:-1] < pi_t)
+        return float(np.diff(levels)[near].max(initial=0))
 
     def _equations(self, axis: HalfAxis) -> Equations:
         return _StateEquations(self, axis)
@@ -111,6 +133,7 @@ class _StateEquations(Equations):
         if spectrum is None:
             super().__init__(axis, kernel_function.typical_energy(model.kernel))
             self.sampled = jax.vmap(model.kernel)(nu).astype(nu.dtype)
+            self.attracts = is_hardly_negative(-self.sampled)
             self.kernel, self.coupling = model._prepared(self.in_time(self.sampled)), 1.0
         else:
             super().__init__(axis, spectrum._typical)

@@ -1,5 +1,6 @@
 """The search for the critical temperature."""
 
+import warnings
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -8,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from irjax._arrays import nan_unless
+from irjax._arrays import is_traced, nan_unless
 from irjax.eliashberg.checks import (
     checked_axis,
     checked_settings,
@@ -21,7 +22,7 @@ from irjax.eliashberg.gap import gap_result_of, leading_pairing
 from irjax.eliashberg.marginal import shape_step
 from irjax.eliashberg.model import Model
 from irjax.eliashberg.normal import result_of
-from irjax.eliashberg.results import Transition
+from irjax.eliashberg.results import Result, Transition
 from irjax.eliashberg.units import inverse
 from irjax.sampling.basis_set import FiniteTempBasisSet
 from irjax.sampling.half_axis import HalfAxis
@@ -67,6 +68,8 @@ def critical_temperature(
     require_room(model, axis, max(4 * mixing_depth, KRYLOV_VECTORS), "the search for Tc")
     transition: Transition = _solve(model, axis, settings)
     warn_unless_converged(transition, lambda: _explain(transition, settings))
+    if not is_traced(transition) and transition.converged:
+        _warn_if_coarse(transition.state)
     return transition
 
 
@@ -166,6 +169,18 @@ def _search(
 
 def _at(model: Model, axis: HalfAxis, log_beta: jax.Array) -> Equations:
     return model._equations(axis.rescale(jnp.exp(log_beta)))
+
+
+def _warn_if_coarse(state: Result) -> None:
+    spacing, pi_t = state.model._level_spacing(state), jnp.pi / state.beta
+    if spacing > 2 * pi_t:
+        warnings.warn(
+            f"The levels near μ are {spacing:.3g} meV apart, but πT is {pi_t:.3g} meV at "
+            f"{state.temperature:.4g} K. The outcome is that of this mesh, and not of the "
+            "solid. Refine the mesh.",
+            RuntimeWarning,
+            stacklevel=3,
+        )
 
 
 def _explain(transition: Transition, settings: Settings) -> str:

@@ -26,6 +26,7 @@ class Alpha2F(NamedTuple):
     unit_source: str
     column: int
     columns: int
+    lambda_range: tuple[float, float] | None  # over the columns
 
 
 class _Layout(NamedTuple):
@@ -44,7 +45,7 @@ def read(path: str | os.PathLike[str], column: int = 1, unit: str | None = None)
             f"{layout.name} ends its file with a footer, but here is none, so the file is "
             "cut short. Copy it again; or if the footer was removed on purpose, give unit.",
         )
-    unit, source = table.unit(unit, layout.unit)
+    unit, source = table.unit(unit, layout.unit, " EPW writes meV, and Elk Ha.")
     omega, spectra = MEV[unit] * numbers[:, 0], numbers[:, 1:].T
     if layout.name == "alpha2f.x":
         spectra = spectra[:1]
@@ -56,10 +57,12 @@ def read(path: str | os.PathLike[str], column: int = 1, unit: str | None = None)
             f"there is no α²F column {column}. This file has {len(spectra)}, and the first "
             "after the frequencies is column 1.",
         )
+    couplings = [float(_cumulative_coupling(omega, values)[-1]) for values in spectra]
+    spread = min(couplings), max(couplings)
     omega, values = _stable_part(table, omega, spectra[column - 1])
     _check_plausible(table, omega, values, unit)
     _compare_with_footer(table, column, _cumulative_coupling(omega, values)[-1])
-    return Alpha2F(omega, values, layout.name, unit, source, column, len(spectra))
+    return Alpha2F(omega, values, layout.name, unit, source, column, len(spectra), spread)
 
 
 def highest_phonon(omega: Floats, values: Floats) -> float:
@@ -94,14 +97,14 @@ def _second_half_is_cumulative(table: Table, omega: Floats, spectra: Floats) -> 
     half, header = len(spectra) // 2, _words(table.header)
     if len(spectra) % 2:
         return False
-    if "w mev" in header and ("integrated" in header or table.footer):
+    if "w mev" in header and "integrated" in header + _words(table.footer):
         return True
     expected = np.array([_cumulative_coupling(omega, values) for values in spectra[:half]])
     return bool(np.abs(spectra[half:] - expected).max() < 0.1 * expected.max())
 
 
 def _cumulative_coupling(omega: Floats, values: Floats) -> Floats:
-    density = 2 * values / np.where(omega > 0, omega, np.inf)
+    density = 2 * values / np.where(omega > 1e-9, omega, np.inf)
     return np.append(0, np.cumsum(np.diff(omega) * (density[1:] + density[:-1]) / 2))
 
 

@@ -28,7 +28,8 @@ _SPELLINGS = {
     "Ha": "ha|hartrees?",
 }
 # A unit counts after the name of the column, but not after "Fermi energy" or "smearing".
-_LABEL = r"(?:^[\W\d]*|[,;:]\W*)(?:phonon\W*)?(?:[ewωΩν]|omega|freq\w*|energ\w*|units?)"
+_NAME = r"e\W+e_?f\w*|[efwωΩν]|omega|freq\w*|energ\w*|units?"
+_LABEL = rf"(?:^[\W\d]*|[,;:]\W*)(?:phonon\W*)?(?:{_NAME})"
 _DECIMAL_COMMA = re.compile(r"[+-]?\d+(,\d+)?([ED][+-]?\d+)?", re.I)
 _BROKEN_NUMBER = re.compile(r"[+-]?(nan|inf\w*|\*+)", re.I)
 
@@ -69,9 +70,18 @@ class Table:
                 f"the first column must ascend, but {table[index + 1, 0]:g} follows "
                 f"{table[index, 0]:g}. Sort the rows, and keep one block of them.",
             )
+        counts_rows = table[0, 0] in (0, 1) and (np.diff(table[:, 0]) == 1).all()
+        if counts_rows and table.shape[1] > 2 and (np.diff(table[:, 1]) > 0).all():
+            raise self.file.error(
+                rows[0][0],
+                "the first column only counts the rows. Remove it; in pandas, save with "
+                "index=False.",
+            )
         return table
 
-    def unit(self, given: str | None, of_layout: str | None = None) -> tuple[str, str]:
+    def unit(
+        self, given: str | None, of_layout: str | None = None, hint: str = ""
+    ) -> tuple[str, str]:
         """The unit of the first column, and how it is known."""
         header = [
             re.sub(r"fermi\W*energy", "fermi", line, flags=re.I) for line in self.header
@@ -82,17 +92,22 @@ class Table:
             for line in header
             if re.search(rf"{_LABEL}[\W_]+(?:in\W+)?(?:{spelling})(?![\w/^-])", line, re.I)
         }
-        known = stated.pop() if len(stated) == 1 else None
+        # A label may belong to a later column than the first that has a unit.
+        brackets = re.findall(r"[(\[]([^()[\]]*)[)\]]", "".join(header[-1:]))
+        first = [unit for unit in map(unit_spelled, brackets) if unit][:1]
+        known = stated.pop() if len(stated) == 1 and stated.issuperset(first) else None
         known, source = (known, "the header") if known else (of_layout, "the layout")
         if given is None:
             if known is None:
                 raise self.file.error(
                     None,
                     "the file does not say which unit its first column has. Give unit as "
-                    f"one of {', '.join(MEV)}. EPW writes meV, and Elk Ha.",
+                    f"one of {', '.join(MEV)}.{hint}",
                 )
             return known, f"from {source}"
-        given = _unit_named(given)
+        asked, given = given, unit_spelled(str(given))
+        if given is None:
+            raise ValueError(f"unit must be one of {', '.join(MEV)}, got {asked!r}.")
         if known not in (None, given):
             raise self.file.error(
                 None,
@@ -160,8 +175,6 @@ def _require_whole_last_number(file: TextFile, rows: list[Row]) -> None:
         )
 
 
-def _unit_named(name: str) -> str:
-    for unit, spelling in _SPELLINGS.items():
-        if isinstance(name, str) and re.fullmatch(spelling, name.strip(), re.I):
-            return unit
-    raise ValueError(f"unit must be one of {', '.join(MEV)}, got {name!r}.")
+def unit_spelled(name: str) -> str | None:
+    matches = (u for u, form in _SPELLINGS.items() if re.fullmatch(form, name.strip(), re.I))
+    return next(matches, None)

@@ -27,8 +27,9 @@ def record_of(basis: Any, arrays: Arrays) -> Record:
     record: Record = {"type": type(basis).__name__}
     if not isinstance(basis, AbstractBasis | FiniteTempBasisSet):
         raise TypeError(
-            f"save takes a basis, a FiniteTempBasisSet or a Result, not a {record['type']}. "
-            "For a sampling, save its basis; for arrays, such as a gap, use numpy.savez."
+            "save takes a basis, a FiniteTempBasisSet, or a Result of molecule or lattice, "
+            f"not this {record['type']}. For a sampling, save its basis; for arrays, such "
+            "as a gap, use numpy.savez."
         )
     if np.ndim(basis.beta):
         raise ValueError("This is a batch of bases from vmap. Save one, and rescale it.")

@@ -35,7 +35,7 @@ def bases():
     [
         (NIOBIUM_LIKE, 0.13, 300.0, (5, 20)),
         (NIOBIUM_LIKE, 2.0, 3000.0, (3, 20)),  # an eigenvalue far below -1
-        (NIOBIUM_LIKE, 0.13, 5.0, (5, 20)),  # less than one frequency within the cutoff
+        (HYDRIDE_LIKE, 0.1, 120.0, (250, 350)),  # less than one frequency within the cutoff
         (HYDRIDE_LIKE, 0.1, 2600.0, (200, 300)),
         (ALUMINIUM_LIKE, 0.16, 400.0, (0.8, 1.4)),
     ],
@@ -116,11 +116,11 @@ def test_weak_coupling_gives_the_ratios_of_bcs(bases):
     assert hot == 0
 
 
-@pytest.mark.parametrize("interband", [0.2, 1e-4, -0.1])
-def test_two_bands_equal_a_dense_grid(bases, interband):
+@pytest.mark.parametrize(("interband", "repulsion"), [(0.2, 0.02), (1e-4, 0), (0.01, 0.1)])
+def test_two_bands_equal_a_dense_grid(bases, interband, repulsion):
     omega, shape = peaks(32, (18, 3, 1.0))
     spectrum = omega, np.array([[1.0, interband], [2 * interband, 0.55]])[..., None] * shape
-    mu_star = np.array([[0.12, 0.0], [0.0, 0.1]]) + 0.1 * max(interband, 0) * np.tri(2, k=-1)
+    mu_star = np.array([[0.12, repulsion], [2 * repulsion, 0.1]])
     model = Isotropic(Spectrum(*spectrum), mu_star, 250.0)
     dense = DenseIsotropic(spectrum, mu_star, 250.0, 3.0, 6000)
 
@@ -134,6 +134,7 @@ def test_two_bands_equal_a_dense_grid(bases, interband):
     assert np.asarray(state.gap_iw[:5]) == pytest.approx(
         gap[:5] * np.sign(gap[0, 0]), rel=1e-4
     )
+    assert (gap[0, 0] * gap[0, 1] < 0) == (repulsion > interband)
     with pytest.raises(TypeError, match="normal_state"):
         eliashberg.linearised_gap(state)
 

@@ -39,6 +39,27 @@ def test_an_einstein_mode():
     assert np.asarray(spectrum.omega_log) == pytest.approx(20 * ONES, rel=1e-14)
 
 
+def test_a_frequency_that_is_zero_but_for_rounding_has_no_weight():
+    omega = np.append(1.8e-15, OMEGA[1:])
+    assert Spectrum(omega, ALPHA2F + 1e-4 * (omega < 0.1)).coupling == pytest.approx(0.95)
+
+
+def test_energies_in_ev_give_a_warning(spectrum):
+    with pytest.warns(RuntimeWarning, match="are in meV"):
+        FullBandwidth(spectrum, [-50, 40], [1, 1]).choose_bases(temperature=100, eps=1e-6)
+
+
+def test_a_kernel_function_is_read_when_the_model_is_built():
+    def kernel(nu):
+        return -strength * ONES / (1 + nu**2)
+
+    models = []
+    for strength in (1.0, 2.0):  # noqa: B007
+        models.append(Anisotropic([0, 1], 1, kernel))
+    static = jax.jit(lambda model: model.kernel(np.zeros(()))[0, 0])
+    assert [static(model) for model in models] == [-1, -2]
+
+
 def test_a_traced_fault_becomes_nan():
     coupling = jax.jit(lambda omega: Spectrum(omega, ALPHA2F).coupling)
     assert coupling(OMEGA) == pytest.approx(0.95)
@@ -49,7 +70,7 @@ def test_bases_from_a_temperature_or_from_beta(spectrum):
     model = Isotropic(spectrum)
     cold = model.choose_bases(temperature=100.0, eps=1e-6)
     assert cold.beta == pytest.approx(1 / (100 * KELVIN))
-    assert model.choose_bases(cold.beta, 1e-6).lambda_ == cold.lambda_
+    assert model.choose_bases(beta=cold.beta, eps=1e-6).lambda_ == cold.lambda_
 
 
 @pytest.mark.parametrize(
@@ -63,7 +84,9 @@ def test_bases_from_a_temperature_or_from_beta(spectrum):
         (lambda s: Spectrum.einstein(20, ONES).allen_dynes(0.1), "one band"),
         (lambda s: Isotropic(ALPHA2F), "read_alpha2f"),
         (lambda s: Isotropic(s, 0.1), "cutoff"),
-        (lambda s: Isotropic(s, 0.1, -5), "positive"),
+        (lambda s: Isotropic(s, 0.1, 0.3), "in meV"),
+        (lambda s: Spectrum.einstein(20, [[0.5, -0.4], [-0.4, 0.5]]), "spin fluctuations"),
+        (lambda s: Anisotropic([0, 1], 1, np.eye(2) - 0.5, s), "spin fluctuations"),
         (lambda s: Isotropic(s, [0.1, 0.2], 300), "vmap"),
         (lambda s: Isotropic(Spectrum.einstein(20, ONES), 0.1, 300), "matrix"),
         (lambda s: replace(Isotropic(s), mu_star=0.1), "cutoff"),
@@ -75,12 +98,12 @@ def test_bases_from_a_temperature_or_from_beta(spectrum):
         (lambda s: FullBandwidth(Spectrum.einstein(20, ONES), [-1, 1], [1, 1]), "Isotropic"),
         (lambda s: Anisotropic([0, 1], 1, ONES), "Spectrum"),
         (lambda s: Anisotropic([0, 1], [1, -1], ONES, s), "negative"),
-        (lambda s: Anisotropic([0, 1, 2], 1, ONES, s), r"\(3, 3\)"),
-        (lambda s: Anisotropic([0, 1], 0.5, ONES, s, filling=2), "strictly"),
+        (lambda s: Anisotropic([0, 1, 2], 1, -ONES, s), r"\(3, 3\)"),
+        (lambda s: Anisotropic([0, 1], 0.5, -ONES, s, filling=2), "strictly"),
         (lambda s: Anisotropic([0, 1], 1, lambda nu: ONES, s), "Leave spectrum out"),
         (lambda s: Anisotropic([0, 1], 1, lambda nu: 1j * nu * ONES), "real"),
-        (lambda s: Anisotropic([0, 1], 1, lambda nu: ONES).choose_bases(1.0), "coulomb"),
-        (lambda s: Periodic(ONES, np.ones(2), s), r"\(2, 2\) or \(2, 2, 2\)"),
+        (lambda s: Anisotropic([0, 1], 1, lambda nu: ONES).choose_bases(beta=1), "coulomb"),
+        (lambda s: Periodic(ONES, -np.ones(2), s), r"\(2, 2\) or \(2, 2, 2\)"),
         (lambda s: eliashberg.critical_temperature(s, None), "Isotropic"),
         (lambda s: eliashberg.normal_state(Isotropic(s), 10.0), "choose_bases"),
     ],

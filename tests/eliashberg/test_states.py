@@ -16,7 +16,11 @@ from tests.support.superconductors import (
 )
 from tests.support.transformations import check_lowering
 
-pytestmark = pytest.mark.usefixtures("unoptimised")
+# Narrow bands keep the dense references small.
+pytestmark = [
+    pytest.mark.usefixtures("unoptimised"),
+    pytest.mark.filterwarnings("ignore:The band is only"),
+]
 
 RANDOM = np.random.default_rng(1)
 ENERGIES, WEIGHTS = RANDOM.uniform(-30, 50, 7), RANDOM.uniform(0.05, 0.2, 7)
@@ -118,6 +122,15 @@ def test_failures_are_reported(model, bases):
         )
     with pytest.warns(RuntimeWarning, match="normal state that enters"):
         assert not eliashberg.linearised_gap(narrow).converged
+    repulsive = replace(model, kernel=lambda nu: two_modes(nu, -0.7))
+    with pytest.warns(RuntimeWarning, match="spin fluctuations"):
+        assert not eliashberg.normal_state(repulsive, bases, 12.0).converged
+
+
+def test_a_tc_that_is_due_to_a_coarse_mesh_gives_a_warning(bases):
+    model = Periodic([-300, 0, 300], [-20, -20, -20], Spectrum(*NIOBIUM_LIKE))
+    with pytest.warns(RuntimeWarning, match="Refine the mesh"):
+        assert eliashberg.critical_temperature(model, bases).superconducting
 
 
 @pytest.mark.parametrize("solver", ["critical_temperature", "superconducting_state"])

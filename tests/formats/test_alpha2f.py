@@ -110,9 +110,19 @@ def test_every_layout_however_it_is_saved(read, layout, saved):
 def test_columns_count_only_spectra(read):
     text = LAYOUTS["EPW"][0]
     assert read(text, 2).values == pytest.approx(SHAPE / 2)
+    assert read(text).lambda_range == pytest.approx((0.5, 1))
+    assert read("# w (meV) a b\n" + rows(OMEGA, SHAPE, SHAPE) + "# end\n").columns == 2
     for column in (0, 3):
         with pytest.raises(FormatError, match="has 2"):
             read(text, column)
+
+
+def test_a_label_of_another_column_is_not_trusted(read):
+    with pytest.raises(FormatError, match="counts the rows"):
+        read(",omega (meV),a2F\n" + rows(range(60), OMEGA, SHAPE, between=","), 2)
+    for header in ("# nu_q (THz), E(meV), a2F", "# smearing: energy in meV\n# f (THz) a b"):
+        with pytest.raises(FormatError, match="Give unit"):
+            read(f"{header}\n" + rows(OMEGA / TERAHERTZ, OMEGA, SHAPE), 2)
 
 
 def test_the_unit_is_never_guessed(read):

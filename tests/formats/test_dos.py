@@ -26,6 +26,8 @@ def test_layouts(read):
     assert read(ROWS, fermi_energy=5.5, unit="eV") == expected
     assert read(SPINS.format(0.5)) == expected
     assert read(HEADER + ROWS, fermi_energy=5)[0] == [-1000, 0, 2000]
+    assert read("# EFermi = 5.5 eV\n# E-EFermi (eV) N\n-1.5 0\n-0.5 2\n1.5 1\n") == expected
+    assert read("# E (meV) N EFermi = 5.5 eV\n4000 0\n5000 2\n7000 1\n") == expected
 
 
 def test_a_window_cuts_between_the_points(read):
@@ -40,6 +42,7 @@ def test_a_window_cuts_between_the_points(read):
         (HEADER + ROWS, {"fermi_energy": 0}, "outside the table"),
         (HEADER + ROWS[:-3], {}, "line 4: expected 3"),
         (SPINS.format(0.1), {}, "spins differ"),
+        ("E(eV) s p\n4 0 1\n5 1 2\n7 1 1\n", {"fermi_energy": 5}, "several densities"),
         (HEADER, {}, "no table"),
     ],
 )
