@@ -4,7 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from irjax import augment, dlr, eliashberg, exchange, lattice, molecule
+    from irjax import augment, dlr, eliashberg, exchange, lattice, molecule, plot
     from irjax.algebra.convolution import convolve
     from irjax.algebra.green import dyson, free_green
     from irjax.algebra.moments import moments
@@ -73,6 +73,7 @@ __all__ = [
     "lstsq",
     "molecule",
     "moments",
+    "plot",
     "save",
 ]
 

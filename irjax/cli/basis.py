@@ -4,6 +4,7 @@ import argparse
 from pathlib import Path
 from typing import Any
 
+from irjax.cli import plotting
 from irjax.cli.output import print_json, print_table, writing
 
 _FORMATS = {".npz": "irjax", ".dat": "sparse-ir-fortran and EPW", ".h5": "Green"}
@@ -34,6 +35,7 @@ def add_commands(commands: Any) -> None:
     add("--beta", type=float, help="1/temperature, with --wmax or for .npz (default: 1)")
     add("--wmax", type=float, help="frequency cutoff; with --beta, instead of --lambda")
     add("--statistics", choices=["F", "B"], help="for .npz only (default: F)")
+    plotting.add_option(add, "the singular values and the first functions")
     add("--json", action="store_true", help="print the summary as JSON")
 
 
@@ -76,6 +78,10 @@ def _run(arguments: argparse.Namespace) -> int:
             for k, v in record.items()
         ]
         print_table([*rows, ("file", path or "none; name one with -o")])
+    if arguments.plot:
+        from irjax.cli import figures
+
+        figures.of_basis(arguments.plot, basis)
     return 0
 
 

@@ -5,7 +5,7 @@ import re
 from typing import Any
 
 from irjax._units import BOLTZMANN
-from irjax.cli import exchange_report, solving
+from irjax.cli import exchange_report, plotting, solving
 from irjax.cli.interrupts import raise_if_interrupted
 from irjax.cli.output import print_json, progress
 
@@ -29,7 +29,7 @@ def add_commands(commands: Any) -> None:
         formatter_class=argparse.RawDescriptionHelpFormatter,
         allow_abbrev=False,
     )
-    parser.set_defaults(run=_run, plot=None)
+    parser.set_defaults(run=_run)
     parser.add_argument(
         "files",
         nargs="*",
@@ -73,6 +73,7 @@ def add_commands(commands: Any) -> None:
         default=[],
         help="give the eigenvalues of J(q), for q in reciprocal lattice vectors; repeatable",
     )
+    plotting.add_option(add, "J against distance")
     add("--json", action="store_true", help="print the result as JSON, with every pair")
 
 
@@ -106,6 +107,10 @@ def _run(arguments: argparse.Namespace) -> int:
         print_json(record | {"pairs": pairs})
     else:
         exchange_report.print_record(record, shorten=arguments.max_distance is None)
+    if arguments.plot:
+        from irjax.cli import figures
+
+        figures.of_exchange(arguments.plot, result, arguments.max_distance)
     return 0
 
 

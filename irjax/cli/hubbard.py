@@ -6,7 +6,7 @@ import math
 import time
 from typing import Any
 
-from irjax.cli import solving
+from irjax.cli import plotting, solving
 from irjax.cli.interrupts import raise_if_interrupted
 from irjax.cli.output import print_json, print_table, progress
 
@@ -68,6 +68,7 @@ def add_commands(commands: Any) -> None:
 
     add = parser.add_argument_group("output").add_argument
     add("-o", "--output", metavar="FILE", help="save the result, for irjax.load")
+    plotting.add_option(add, "the convergence, the susceptibility and the gap")
     add("--json", action="store_true", help="print the result as JSON")
 
 
@@ -104,6 +105,10 @@ def _run(arguments: argparse.Namespace) -> int:
         **solving.accuracy_record(result, bases),
     }
     (print_json if arguments.json else _print_result)(record)
+    if arguments.plot:
+        from irjax.cli import figures
+
+        figures.of_hubbard(arguments.plot, result, gap)
     return 0 if record["converged"] else 1
 
 

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from irjax import __version__
-from irjax.cli import basis, exchange, hubbard, molecule, tc
+from irjax.cli import basis, exchange, hubbard, molecule, plotting, tc
 from irjax.cli.interrupts import remembering_interrupts
 
 _BAD_INPUT, _INTERRUPTED = 2, 130
@@ -42,6 +42,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = parser.parse_args(argv)
 
     try:
+        plotting.require_usable(arguments)
         import jax
 
         jax.config.update("jax_enable_x64", True)

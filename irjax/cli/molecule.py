@@ -6,7 +6,7 @@ import time
 from pathlib import Path
 from typing import Any
 
-from irjax.cli import solving
+from irjax.cli import plotting, solving
 from irjax.cli.interrupts import raise_if_interrupted
 from irjax.cli.output import print_json, progress, writing
 from irjax.formats.atomic import require_writable
@@ -66,6 +66,7 @@ def add_commands(commands: Any) -> None:
             help="save each iteration here, and resume from it",
         )
         add("-o", "--output", metavar="FILE", help="save the result, for irjax.load")
+        plotting.add_option(add, "the convergence and the IR coefficients")
         add("--json", action="store_true", help="print the result as JSON")
 
 
@@ -89,6 +90,10 @@ def _run(arguments: argparse.Namespace) -> int:
     record = record_of(arguments.command, system, result, bases)
     (print_json if arguments.json else print_result)(record)
     solving.save_output(arguments.output, result)
+    if arguments.plot:
+        from irjax.cli import figures
+
+        figures.of_molecule(arguments.plot, result)
     return 0 if result.converged else 1
 
 

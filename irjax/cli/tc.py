@@ -4,7 +4,7 @@ import argparse
 import math
 from typing import Any
 
-from irjax.cli import solving, tc_input
+from irjax.cli import plotting, solving, tc_input
 from irjax.cli.interrupts import raise_if_interrupted
 from irjax.cli.output import print_json, print_table, progress
 
@@ -57,6 +57,7 @@ def add_commands(commands: Any) -> None:
         action="store_true",
         help="also the isotope coefficient, dTc/dmu*, and in JSON dTc/dalpha2F",
     )
+    plotting.add_option(add, "alpha2F and the gap")
     add("--json", action="store_true", help="print the result as JSON")
 
 
@@ -71,7 +72,7 @@ def _run(arguments: argparse.Namespace) -> int:
             raise ValueError(f"--gap {temperature:g} is below {floor:g} K. Lower --floor.")
     with solving.showing_warnings(arguments.command):
         model, record = tc_input.model_of(arguments)
-    bases = solving.chosen_bases(arguments, model, float(inverse(floor)))
+        bases = solving.chosen_bases(arguments, model, float(inverse(floor)))
     progress(f"{bases.basis_f.size} basis functions, down to {floor:g} K")
 
     options = solving.given(arguments, "tol", "max_iterations", "mixing")
@@ -95,6 +96,10 @@ def _run(arguments: argparse.Namespace) -> int:
             record["gap"] = [_gap(model, bases, t, options) for t in temperatures]
             record["converged"] &= all(row["converged"] for row in record["gap"])
     (print_json if arguments.json else _print_result)(record)
+    if arguments.plot:
+        from irjax.cli import figures
+
+        figures.of_tc(arguments.plot, found, record)
     return 0 if record["converged"] else 1
 
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from irjax._extras import import_extra
 from irjax.formats import grids
 from irjax.formats.atomic import write_atomically
 from irjax.offline.expansion import Expansion
@@ -19,13 +20,7 @@ def sizes(size: int) -> dict[str, int]:
 
 
 def write(path: str | os.PathLike[str], expansion: Expansion, eps: float) -> None:
-    try:
-        import h5py
-    except ImportError:
-        raise ValueError(
-            "Writing .h5 needs h5py. Install irjax with the extra [hdf5], or run pip "
-            "install h5py."
-        ) from None
+    h5py = import_extra("h5py", "Writing .h5")
     size = sizes(expansion.size(eps))
     if not size["fermi"]:
         raise ValueError("Green's grids need at least two basis functions. Lower eps.")

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from irjax._extras import import_extra
 from irjax._memory import require_memory
 from irjax.molecule.hamiltonian import Hamiltonian
 
@@ -42,14 +43,7 @@ def from_pyscf(mean_field: Any) -> Hamiltonian:
 
 
 def import_pyscf() -> Any:
-    try:
-        import pyscf
-    except ImportError:
-        raise ImportError(
-            'This needs PySCF, from the extra "chem". In a checkout of irjax, run '
-            'pip install ".[chem]".'
-        ) from None
-    return pyscf
+    return import_extra("pyscf", "This")
 
 
 def require_supported(mean_field: Any) -> None:

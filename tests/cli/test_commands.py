@@ -32,8 +32,12 @@ def test_table_and_status_when_not_converged(capsys):
     assert "Raise --max-iterations" in err
 
 
-def test_too_small_a_window_is_diagnosed(capsys):
-    assert main(["gf2", "--beta", "100", "--wmax", "5", "--json"]) == 1
+def test_too_small_a_window_is_diagnosed(capsys, tmp_path):
+    figure = tmp_path / "gf2.svg"
+    assert (
+        main(["gf2", "--beta", "100", "--wmax", "5", "--json", "--plot", str(figure)]) == 1
+    )
+    assert "not converged" in figure.read_text(encoding="utf-8")
     out, err = capsys.readouterr()
     assert json.loads(out)["diagnosis"]["cause"] == "wmax"
     assert "raise --wmax" in err

@@ -46,8 +46,10 @@ def test_iron(capsys):
     assert sum(p["J"] for p in pairs.values()) == pytest.approx(record["atoms"][0]["J0"])
 
 
-def test_built_in_example(capsys):
-    status, out, _ = run(capsys, "--mesh 4 4 4 --fermi -3 --q 0 0 0")
+def test_built_in_example(capsys, tmp_path):
+    figure = tmp_path / "j.svg"
+    status, out, _ = run(capsys, "--mesh 4 4 4 --fermi -3 --q 0 0 0 --plot", figure)
+    assert "Mn–Mn" in figure.read_text(encoding="utf-8")
     j = 1000 * by_sum_over_states(one_band((4, 4, 4), 6, mu=-3), 1 / BOLTZMANN / 300, [0])[0]
     assert status == 0
     assert "differ" not in out

@@ -23,9 +23,10 @@ def run(capsys, line, *more):
     return status, *capsys.readouterr()
 
 
-def test_flex_table(capsys):
+def test_flex_table(capsys, tmp_path):
     line = "--method flex --u 4 --filling 0.85 --temperature 0.1 --mesh 24 24 --t-prime 0"
-    status, out, err = run(capsys, line, "--json")
+    status, out, err = run(capsys, line, "--json", "--plot", tmp_path / "flex.svg")
+    assert "= 0.4565" in (tmp_path / "flex.svg").read_text(encoding="utf-8")
     record = json.loads(out)
     assert (status, record["converged"]) == (0, True)
     found = [record[key] for key in ("mu", "stoner", "lambda_d")]
@@ -41,7 +42,9 @@ def test_flex_table(capsys):
 
 def test_second_order_is_saved(capsys, tmp_path):
     line = "--method second-order --u 2 --mu -0.5 --t-prime -0.2 --mesh 3 2 2 --eps 1e-12"
-    status, out, err = run(capsys, line, "--json", "-o", tmp_path / "sigma.npz")
+    files = "-o", tmp_path / "sigma.npz", "--plot", tmp_path / "sigma.svg"
+    status, out, err = run(capsys, line, "--json", *files)
+    assert "q_z" in files[3].read_text(encoding="utf-8")
     record, saved = json.loads(out), irjax.load(tmp_path / "sigma.npz")
     assert (status, record["lambda_d"], record["energy"]) == (0, None, None)
     assert "no d-wave eigenvalue" in err
@@ -53,7 +56,10 @@ def test_second_order_is_saved(capsys, tmp_path):
 
 
 def test_saved_result_and_that_of_version_1(capsys, tmp_path):
-    status, out, _ = run(capsys, STORED, "-o", tmp_path / "gw.npz")
+    status, out, _ = run(
+        capsys, STORED, "-o", tmp_path / "gw.npz", "--plot", tmp_path / "a.svg"
+    )
+    assert r"$q/\pi$" in (tmp_path / "a.svg").read_text(encoding="utf-8")
     assert status == 0
     assert "GW converged" in out
     model = lattice.Hubbard.from_hoppings({1: 1.0}, (5,), 2.0, filling=0.7, v={1: 0.3})

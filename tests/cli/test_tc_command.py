@@ -1,4 +1,5 @@
 import json
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -17,6 +18,7 @@ def run(capsys, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     np.savetxt("a2F.dat", np.transpose([OMEGA / 4.135667696, ALPHA2F / 9, ALPHA2F]))
     np.savetxt("flat.dos", [[-995, 2], [1005, 2]], header="E (eV) dos(E) EFermi = 5 eV")
+    np.savetxt("bare.dos", [[-995, 2], [1005, 2]])
     return lambda line: (main(["tc", *line.split()]), *capsys.readouterr())
 
 
@@ -33,17 +35,19 @@ def test_tc_and_the_gap(run):
     assert hot["delta"] == 0
     assert "eigenvalue" in err
 
-    status, out, _ = run(f"{FILE} --gap")
+    status, out, _ = run(f"{FILE} --gap --plot gap.svg")
     assert status == 0
     assert all(text in out for text in ("2 of 2", "THz, as given", "Allen-Dynes", "0.1 at"))
     gaps = [float(line.split()[1]) for line in out.splitlines()[-9:]]
     assert (np.diff(gaps) < 0).all()
+    assert "$T$ (K)" in Path("gap.svg").read_text()
 
 
 def test_no_transition_is_no_failure_but_no_convergence_is(run):
-    status, out, _ = run("a2F.dat --unit THz --gap")
+    status, out, _ = run("a2F.dat --unit THz --gap --plot none.svg")
     assert status == 0
     assert "not superconducting above 0.1 K" in out
+    assert "still above any" in Path("none.svg").read_text()
 
     status, out, err = run(f"{FILE} --tol 1e-300 --json")
     assert (status, json.loads(out)["tc"]) == (1, None)
@@ -51,7 +55,7 @@ def test_no_transition_is_no_failure_but_no_convergence_is(run):
 
 
 def test_a_density_of_states_and_the_derivatives(run):
-    line = f"{FILE} --dos flat.dos --coulomb 0 --floor 5 --derivatives --json"
+    line = f"{FILE} --dos flat.dos --coulomb 0 --floor 5 --derivatives --json --plot d.svg"
     status, out, _ = run(line)
     record = json.loads(out)
     assert (status, record["fermi"], record["band"]) == (0, 5, [-1e6, 1e6])
@@ -59,6 +63,7 @@ def test_a_density_of_states_and_the_derivatives(run):
     assert record["tc"] == pytest.approx(reference, rel=1e-4)
     assert record["isotope"] == pytest.approx(0.5, abs=1e-4)
     assert len(record["dtc_dalpha2f"]) == len(OMEGA)
+    assert "(K/meV)" in Path("d.svg").read_text()
 
 
 @pytest.mark.parametrize(
@@ -77,7 +82,7 @@ def test_a_density_of_states_and_the_derivatives(run):
         ("--dos flat.dos --mu-star 0.1", "bare --coulomb"),
         ("--dos flat.dos --coulomb 0.4 --window 2", "in meV"),
         ("--dos flat.dos --coulomb 0.4 --fermi 2000", "outside the table"),
-        ("--dos a2F.dat --coulomb 0.4 --dos-unit eV", "Give --fermi"),
+        ("--dos bare.dos --coulomb 0.4 --dos-unit eV", "Give --fermi"),
     ],
 )
 def test_bad_input(run, line, message):

@@ -1,0 +1,19 @@
+"""Optional dependencies, with a message that names their extra."""
+
+from importlib import import_module
+from typing import Any
+
+_EXTRAS = {"h5py": "hdf5", "matplotlib": "plot", "pyscf": "chem"}
+
+
+def import_extra(module: str, purpose: str) -> Any:
+    package = module.partition(".")[0]
+    try:
+        import_module(package)
+    except ImportError as error:
+        extra = _EXTRAS[package]
+        raise ImportError(
+            f'{purpose} needs {package}, from the extra "{extra}". Run pip install '
+            f'{package}, or in a checkout of irjax pip install ".[{extra}]".'
+        ) from error
+    return import_module(module)

@@ -1,0 +1,118 @@
+"""What each command draws."""
+
+from typing import Any
+
+import numpy as np
+
+from irjax import MatsubaraSampling, plot
+from irjax.cli.plotting import panels
+
+_NAMED_PAIRS = 10  # as many as there are colours
+
+
+def of_basis(path: str, basis: Any) -> None:
+    with panels(path, 4) as (values, *functions):
+        values.semilogy(basis.significance, ".")
+        values.set(xlabel="$l$", ylabel="$S_l/S_0$")
+        values.set_title(rf"$\beta$ = {basis.beta:g}, $\omega_{{max}}$ = {basis.wmax:g}")
+        for ax, name in zip(functions, ("u", "v", "uhat"), strict=True):
+            plot.basis_functions(basis, of=name, ax=ax)
+
+
+def of_molecule(path: str, result: Any) -> None:
+    with panels(path, 2) as axes:
+        _solution(axes, result, result.g_l, result.sigma_l)
+
+
+def of_hubbard(path: str, result: Any, gap: Any) -> None:
+    wn = MatsubaraSampling(result.basis, positive_only=True)
+    with panels(path, 4) as axes:
+        _solution(axes[:2], result, wn.fit(result.g_iw), wn.fit(result.sigma_iw))
+        _over_the_zone(axes[2], result.chi_spin_iw[0].real, "q", r"$\chi_s(q, 0)$ in $1/t$")
+        if gap is not None and gap.converged:
+            title = rf"$\Delta(k, i\pi T)$, $\lambda_d$ = {gap.eigenvalue:.4f}"
+            _over_the_zone(axes[3], gap.gap_iw[0].real, "k", title, "RdBu_r")
+        else:
+            title = r"$-\mathrm{Im}\,\Sigma(k, i\pi T)$ in $t$"
+            _over_the_zone(axes[3], -result.sigma_iw[0].imag, "k", title)
+
+
+def of_tc(path: str, found: Any, record: dict[str, Any]) -> None:
+    spectrum = found.state.model.spectrum
+    slope, gaps = record.get("dtc_dalpha2f"), record.get("gap")
+    with panels(path, 2 + bool(slope) + bool(gaps)) as axes:
+        axes[0].plot(spectrum.frequencies, spectrum.alpha2f)
+        axes[0].set(xlabel=r"$\omega$ (meV)", ylabel=r"$\alpha^2F(\omega)$")
+        axes[0].set_title(rf"$\lambda$ = {record['lambda']:.3f}")
+        _gap_against_frequency(axes[1], found)
+        if slope:
+            axes[2].plot(spectrum.frequencies, slope)
+            axes[2].set_xlabel(r"$\omega$ (meV)")
+            axes[2].set_ylabel(r"$\delta T_c/\delta\alpha^2F$ (K/meV)")
+        if gaps:
+            axes[-1].plot(*np.transpose([(r["temperature"], r["delta"]) for r in gaps]), "o")
+            axes[-1].axvline(record["tc"], color="grey", linestyle=":")
+            axes[-1].set(xlabel="$T$ (K)", ylabel=r"$\Delta(i\pi T)$ (meV)")
+            axes[-1].set_xlim(left=0)
+            axes[-1].set_ylim(bottom=0)
+
+
+def of_exchange(path: str, result: Any, max_distance: float | None) -> None:
+    pairs, elements = result.pairs(max_distance), np.array(result.model.elements)
+    kinds = np.array(["–".join(sorted(p)) for p in elements[[pairs.first, pairs.second]].T])
+    with panels(path, 1) as (ax,):
+        ax.axhline(0, color="grey", linewidth=0.8)
+        for kind in np.unique(kinds):
+            chosen = kinds == kind
+            points = np.c_[pairs.distance[chosen], 1000 * np.asarray(pairs.j)[chosen]]
+            ax.plot(*np.unique(points.round(4), axis=0).T, "o", markersize=4, label=kind)
+        ax.set(xlabel="distance (Å)", ylabel="$J$ (meV); positive is ferromagnetic")
+        if 0 < len(set(kinds)) <= _NAMED_PAIRS:
+            for text in ax.legend().get_texts():
+                text.set_parse_math(False)  # the names come from the user's file
+
+
+def _solution(axes: Any, result: Any, g_l: Any, sigma_l: Any) -> None:
+    if getattr(result, "method", None) == "second-order":
+        sigma = np.asarray(result.sigma_iw).reshape(len(result.frequencies), -1).mean(1)
+        axes[0].semilogx(result.frequencies, sigma.imag, ".-")
+        axes[0].set(xlabel=r"$\nu/t$", ylabel=r"local $\mathrm{Im}\,\Sigma(i\nu)/t$")
+    else:
+        plot.convergence(result, ax=axes[0])
+    plot.coefficients(result.basis, g_l, label="$G_l$", ax=axes[1])
+    plot.coefficients(result.basis, sigma_l, label=r"$\Sigma_l$", ax=axes[1])
+
+
+def _over_the_zone(
+    ax: Any, values: Any, k: str, title: str, colours: str = "viridis"
+) -> None:
+    values = np.asarray(values)
+    if values.ndim == 3:  # the plane of the peak
+        plane = np.abs(values).max(axis=(0, 1)).argmax()
+        title += rf", ${k}_z/\pi$ = {2 * plane / values.shape[2]:.3g}"
+        values = values[:, :, plane]
+    points = [np.linspace(0, 2, n + 1) for n in values.shape]
+    values = np.pad(values, (0, 1), "wrap")
+    if values.ndim == 1:
+        ax.plot(points[0], values, ".-")
+        ax.set(xlabel=rf"${k}/\pi$", ylabel=title)
+        return
+    ax.figure.colorbar(ax.pcolormesh(*points, values.T, cmap=colours, rasterized=True))
+    ax.set(xlabel=rf"${k}_x/\pi$", ylabel=rf"${k}_y/\pi$", title=title, aspect="equal")
+
+
+def _gap_against_frequency(ax: Any, found: Any) -> None:
+    ax.set(
+        xscale="log",
+        xlabel=r"$\omega_n$ (meV)",
+        ylabel=r"$\Delta(i\omega_n)/\Delta(i\pi T)$",
+    )
+    if not found.converged:
+        ax.set_title("not converged")
+        return
+    ax.axhline(0, color="grey", linewidth=0.8)
+    ax.plot(found.gap.frequencies, found.gap.gap_iw, ".-")
+    if found.superconducting:
+        ax.set_title(f"at $T_c$ = {found.tc:.4g} K")
+    else:
+        ax.set_title(f"at {found.floor:g} K, still above any $T_c$")
