@@ -1,11 +1,8 @@
-"""The basis and the transforms, beside sparse-ir 2.1.6 in the same run.
+"""The transforms, beside sparse-ir 2.1.6 in the same run.
 
 pip install ".[bench]" && python benchmarks/core.py
 """
 
-import statistics
-import subprocess
-import sys
 from functools import partial
 from typing import Any
 
@@ -19,34 +16,10 @@ import irjax
 
 BETA, WMAX, EPS = 1e3, 1e2, 1e-15
 
-COLD_START = f"""
-import time, jax
-jax.config.update("jax_enable_x64", True)
-from irjax import FiniteTempBasis, MatsubaraSampling, TauSampling
-start = time.perf_counter()
-basis = FiniteTempBasis("F", {BETA}, {WMAX}, {EPS})
-jax.block_until_ready((TauSampling(basis), MatsubaraSampling(basis)))
-print(time.perf_counter() - start)
-"""
-
 
 def samplings(library: Any, wmax: float = WMAX) -> tuple[Any, Any]:
     basis = library.FiniteTempBasis("F", BETA, wmax, EPS)
     return library.TauSampling(basis), library.MatsubaraSampling(basis)
-
-
-def cold_start() -> tuple[Any, Any]:
-    """Each irjax build is a new process. Returns the peer's samplings, for reuse."""
-    command = [sys.executable, "-c", COLD_START]
-    ours = statistics.median(float(subprocess.check_output(command)) for _ in range(5))
-    built = []
-    peer = seconds(lambda: built.extend(samplings(sparse_ir)))
-    print_table(
-        "A basis and both samplings, cold",
-        ["sparse-ir (s)", "irjax (s)", "Faster by"],
-        [[f"{peer:.1f}", f"{ours:.2f}", f"{peer / ours:.0f}×"]],
-    )
-    return built[0], built[1]
 
 
 def calls(tau: Any, wn: Any, fused: Any) -> dict[str, tuple[Any, int]]:
@@ -137,38 +110,10 @@ def share_of_peak(tau: Any, wn: Any) -> None:
     print_table("Arithmetic carried out", ["Work", "GFLOP/s", "Share of peak"], rows)
 
 
-def pole_error(library: Any, tau: Any, wn: Any) -> float:
-    """The largest error of G(τ) from the exact G(iν), over single poles."""
-    wmax = tau.basis.wmax
-    omega = np.r_[np.geomspace(1e-3 / BETA, wmax, 500), np.linspace(0, wmax, 100)]
-    omega = np.r_[-omega, omega]
-    g_iw = 1 / (1j * np.pi * wn.wn[:, None] / BETA - omega)
-    times = np.asarray(tau.tau)[:, None]
-    if library is irjax:  # its grid is symmetric by construction
-        g_tau, complement = irjax.Transform(wn, tau)(g_iw), times[::-1]
-    else:
-        g_tau, complement = tau.evaluate(wn.fit(g_iw)), BETA - times
-    distance = np.where(omega > 0, times, complement)
-    exact = -np.exp(-distance * abs(omega)) / (1 + np.exp(-BETA * abs(omega)))
-    return float(np.abs(g_tau - exact).max())
-
-
-def accuracy(peer_samplings: tuple[Any, Any]) -> None:
-    rows = []
-    for wmax in (WMAX, 100 * WMAX):
-        theirs = peer_samplings if wmax == WMAX else samplings(sparse_ir, wmax)
-        peer = pole_error(sparse_ir, *theirs)
-        ours = pole_error(irjax, *samplings(irjax, wmax))
-        rows.append(
-            [f"{BETA * wmax:.0e}", f"{peer:.1e}", f"{ours:.1e}", f"{peer / ours:.0f}×"]
-        )
-    print_table("Error of iν → τ", ["Λ", "sparse-ir", "irjax", "Smaller by"], rows)
-
-
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
     print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}")
-    peer_tau, peer_wn = cold_start()
+    peer_tau, peer_wn = samplings(sparse_ir)
     tau, wn = samplings(irjax)
     ours = calls(tau, wn, irjax.Transform(wn, tau))
     peer = calls(peer_tau, peer_wn, lambda g: peer_tau.evaluate(peer_wn.fit(g)))
@@ -176,7 +121,6 @@ def main() -> None:
     latency(ours, peer)
     placement(tau, wn, peer["iν → τ, fused"][0])
     share_of_peak(tau, wn)
-    accuracy((peer_tau, peer_wn))
 
 
 if __name__ == "__main__":

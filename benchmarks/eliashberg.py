@@ -22,9 +22,9 @@ SIDE, TEMPERATURE, COUNT, TOL = 64, 10.0, 4096, 1e-10
 HOPPING, FERMI_ENERGY, DOS = 1250.0, -1000.0, 1.2e-4  # meV, meV and 1/meV
 
 
-def square_lattice(spectrum: eliashberg.Spectrum) -> eliashberg.Periodic:
+def square_lattice(spectrum: eliashberg.Spectrum, side: int = SIDE) -> eliashberg.Periodic:
     """A band of 10 eV. Phonons and repulsion both prefer forward scattering."""
-    cosine = np.cos(2 * np.pi * np.arange(SIDE) / SIDE)
+    cosine = np.cos(2 * np.pi * np.arange(side) / side)
     gamma = (cosine[:, None] + cosine) / 2
     energies = -4 * HOPPING * gamma - FERMI_ENERGY
     kernel, coulomb = -(1 + gamma / 2) / DOS, 0.4 / (1.5 - gamma) / DOS

@@ -8,6 +8,8 @@ import pytest
 import irjax
 from tests.support.paths import ROOT, outside_file
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # Σ at the lowest frequency, at k = (0, 0) and (π, 0), for U = 2, β = 1000 and 64 × 64.
 SECOND_ORDER = [-0.030889344453 - 0.014453948000j, -0.156328178233j]
@@ -23,6 +25,7 @@ def python_blocks(page):
 def test_manual(page, monkeypatch):
     """A line `print(x)  # 1.234` promises that value, to the digits given."""
     monkeypatch.chdir(ROOT)
+    monkeypatch.setenv("MPLBACKEND", "agg")
     code, printed = "\n".join(python_blocks(page)), []
     exec(code, {"print": printed.append})
     promised = re.findall(r"^print\(.*\)  # (\S+?)[,:]?(?: .*)?$", code, re.M)
@@ -34,6 +37,24 @@ def test_manual(page, monkeypatch):
             )
         else:
             assert str(value) == text
+
+
+def test_links_lead_somewhere_and_every_page_is_linked():
+    reached = {ROOT / "README.md"}
+    for page in PAGES:
+        links = re.findall(
+            r"\]\(([\w./-]*)(?:#([\w-]+))?\)", page.read_text(encoding="utf-8")
+        )
+        for name, anchor in links:
+            target = (page.parent / name).resolve() if name else page
+            assert target.exists(), (page.name, name)
+            reached.add(target)
+            if anchor:
+                titles = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.M)
+                assert anchor in [title.lower().replace(" ", "-") for title in titles], (
+                    page.name
+                )
+    assert reached >= {*PAGES, *(ROOT / "notebooks").glob("*.ipynb")}
 
 
 def test_second_order_hubbard_model():
