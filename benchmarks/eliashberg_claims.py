@@ -53,7 +53,7 @@ def peak(niobium: Spectrum) -> None:
 
 def speed(folder: Path, niobium: Spectrum) -> None:
     flat = Isotropic(niobium, 0.13, 300.0)
-    band = FullBandwidth(niobium, *eliashberg.read_dos(folder / "Nb.dos"), 0.43)
+    band = FullBandwidth(niobium, *eliashberg.read_dos(folder / "Nb.dos"), coulomb=0.43)
     bases, wide = (model.choose_bases(temperature=0.1) for model in (flat, band))
 
     @jax.jit

@@ -109,7 +109,7 @@ def curvature_errors(model: TightBinding, signs: list[int]) -> tuple[float, floa
 
 def derivative_errors(model: TightBinding) -> np.ndarray:
     """Relative, for J at (0, 0, 1): in H, in μ or the count, and in β."""
-    bases, fixed = model.choose_bases(20.0), "electrons" if model.mu is None else "mu"
+    bases, fixed = model.choose_bases(20.0), "n_electrons" if model.mu is None else "mu"
 
     def coupling(x):
         h_up = model.h_up + x[0] * model.h_down / 10
@@ -162,7 +162,7 @@ def main() -> None:
     print_table("SrMnO3", ["Check", "Largest difference (meV)"], rows)
 
     small = replace(iron, mesh=(5, 5, 5))
-    models = {"Fermi energy": small, "Count": replace(small, mu=None, electrons=8.0)}
+    models = {"Fermi energy": small, "Count": replace(small, mu=None, n_electrons=8.0)}
     rows = [[k, *(f"{e:.0e}" for e in derivative_errors(m))] for k, m in models.items()]
     print_table("Fe against finite differences", ["Fixed", "H", "μ or count", "β"], rows)
 

@@ -10,7 +10,9 @@ def import_extra(module: str, purpose: str) -> Any:
     package = module.partition(".")[0]
     try:
         import_module(package)
-    except ImportError as error:
+    except ModuleNotFoundError as error:
+        if error.name != package:  # it is there, but broken
+            raise
         extra = _EXTRAS[package]
         raise ImportError(
             f'{purpose} needs {package}, from the extra "{extra}". Run pip install '

@@ -57,10 +57,11 @@ def basis_functions(
             ax.set_yscale("symlog", linthresh=10 ** np.round(-np.log10(basis.beta) / 2))
     else:
         ax.set(xlabel=r"$\omega$", ylabel=r"$V_l(\omega)$")
-        ax.locator_params(axis="x", nbins=5)
         if x[-1] * basis.beta > 100:
             ax.set_xscale("symlog", linthresh=10 ** np.round(np.log10(10 / basis.beta)))
             ax.locator_params(axis="x", numticks=7)
+        elif ax.get_xscale() == "linear":
+            ax.locator_params(axis="x", nbins=5)
     ax.legend()
     return ax
 
@@ -91,7 +92,8 @@ def coefficients(
     ax, bound = _axes(ax), np.asarray(basis.significance)
     drawn = any(np.array_equal(line.get_ydata(), bound) for line in ax.lines)
     if bound.min() < 1 and not drawn:
-        ax.plot(bound, "k-", linewidth=1, label="$S_l/S_0$")
+        orders = np.arange(basis.size - len(bound), basis.size)  # after any augmentations
+        ax.plot(orders, bound, "k-", linewidth=1, label="$S_l/S_0$")
     ax.plot(_positive(sizes) / (largest or 1), ".", label=label)
     ax.set(yscale="log", xlabel="$l$", ylabel="size, relative to the largest")
     ax.locator_params(axis="x", integer=True)

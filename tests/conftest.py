@@ -1,3 +1,4 @@
+import gc
 import os
 
 import jax
@@ -15,10 +16,23 @@ def _start_with_quicker_code_generator():
 
 # For the workers, which have a core each: more BLAS threads would only wait for one another.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+gc.set_threshold(100_000, 20, 100)  # tracing makes many objects and few cycles
 jax.config.update("jax_enable_x64", True)
 _start_with_quicker_code_generator()
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25)
 settings.load_profile("quick")
+
+
+def pytest_collection_modifyitems(items):
+    """The slowest files come first, so that both workers end together."""
+    slow = (
+        "test_derivatives",
+        "test_published",
+        "test_examples",
+        "test_pyscf",
+        "test_devices",
+    )
+    items.sort(key=lambda item: item.path.stem not in slow)
 
 
 @pytest.fixture

@@ -9,6 +9,7 @@ import irjax
 from tests.support.paths import ROOT
 
 LAYERS = [
+    "_shared",
     "offline",
     "formats",
     "linalg",
@@ -22,6 +23,7 @@ LAYERS = [
     "eliashberg",
     "exchange",
     "storage",
+    "plot",
     "cli",
 ]
 PHYSICS = {"molecule", "lattice", "eliashberg", "exchange"}
@@ -35,11 +37,14 @@ def run(code):
 def test_imports_run_one_way(layer):
     later = {f"irjax.{name}" for name in LAYERS[LAYERS.index(layer) + 1 :]}
     later |= {f"irjax.{name}" for name in PHYSICS - {layer} if layer in PHYSICS}
-    for path in (ROOT / "irjax" / layer).glob("*.py"):
+    files = {"_shared": "_[a-z]*.py", "plot": "plot.py"}.get(layer, f"{layer}/*.py")
+    for path in (ROOT / "irjax").glob(files):
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom):
-                assert ".".join(node.module.split(".")[:2]) not in later, path
-                assert not node.module.startswith("jax._"), path
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+                for name in (prefix + alias.name for alias in node.names):
+                    assert ".".join(name.split(".")[:2]) not in later, path
+                    assert not name.startswith("jax._src"), path
 
 
 def test_host_code_needs_no_jax():

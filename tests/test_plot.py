@@ -25,7 +25,8 @@ def test_the_drawn_functions_are_orthonormal(basis, ax, of):
     assert plot.basis_functions(basis, [0, 2, 5], of=of, ax=ax) is ax
     x, y = ax.lines[0].get_xdata(), np.array([line.get_ydata() for line in ax.lines])
     assert np.trapezoid(y[:, None] * y, x) == pytest.approx(np.eye(3), abs=1e-3)
-    assert [text.get_text()[-1] for text in ax.get_legend().get_texts()] == list("025")
+    plot.basis_functions(basis, [7], of=of, ax=ax)
+    assert [text.get_text()[-1] for text in ax.get_legend().get_texts()] == list("0257")
 
 
 def test_the_transform_of_a_constant(ax):

@@ -137,7 +137,7 @@ def _from_files(arguments: argparse.Namespace) -> Any:
         down,
         arguments.mesh,
         arguments.fermi,
-        electrons=arguments.electrons,
+        n_electrons=arguments.electrons,
         orbital_atoms=_assignments(arguments.assign),
     )
 
@@ -179,7 +179,7 @@ def _example(arguments: argparse.Namespace) -> Any:
         vectors,
         arguments.mesh or (15, 15, 15),
         arguments.fermi,
-        electrons=electrons,
+        n_electrons=electrons,
         cell=3.9 * np.eye(3),
         elements=["Mn"],
     )

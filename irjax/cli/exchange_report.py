@@ -23,7 +23,7 @@ def record_of(result: Any, bases: Any, max_distance: Any, q: Any) -> dict[str, A
     return {
         "convention": CONVENTION.replace("\n", " "),
         "fermi": float(result.mu),
-        "electrons": float(result.electrons),
+        "electrons": float(result.n_electrons),
         "temperature": float(f"{1 / (BOLTZMANN * bases.beta):.12g}"),
         "mesh": list(result.model.mesh),
         "basis_size": bases.basis_f.size,

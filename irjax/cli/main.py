@@ -28,7 +28,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         prog="irjax",
         description="Imaginary-time many-body physics in JAX.",
         epilog="example:\n  irjax gw    solve the built-in water molecule\n\n"
-        "exit status: 0 done, 1 not converged, 2 bad input",
+        "exit status: 0 done, 1 not converged, 2 bad input, 130 interrupted",
         formatter_class=argparse.RawDescriptionHelpFormatter,
         allow_abbrev=False,
     )

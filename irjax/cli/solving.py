@@ -86,9 +86,11 @@ def save_output(path: str | None, result: Any) -> None:
 def showing_warnings(command: str) -> Iterator[None]:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", RuntimeWarning)
-        yield
-    for warning in caught:
-        progress(f"irjax {command}: warning: {in_flags(str(warning.message))}")
+        try:
+            yield
+        finally:
+            for warning in caught:
+                progress(f"irjax {command}: warning: {in_flags(str(warning.message))}")
 
 
 def in_flags(advice: str) -> str:

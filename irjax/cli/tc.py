@@ -112,7 +112,7 @@ def _show(step: Any) -> None:
 def _derivatives(model: Any, bases: Any, options: dict[str, Any]) -> dict[str, Any]:
     from irjax.eliashberg import tc_derivatives
 
-    derivatives = tc_derivatives(model, bases, **options)
+    derivatives: Any = tc_derivatives(model, bases, **options)
     raise_if_interrupted()
     return {
         "isotope": float(derivatives.isotope),
@@ -120,9 +120,7 @@ def _derivatives(model: Any, bases: Any, options: dict[str, Any]) -> dict[str, A
         if derivatives.mu_star is None
         else float(derivatives.mu_star),
         "frequencies": model.spectrum.frequencies.tolist(),
-        "dtc_dalpha2f": None
-        if derivatives.alpha2f is None
-        else derivatives.alpha2f.tolist(),
+        "dtc_dalpha2f": derivatives.alpha2f.tolist(),
     }
 
 

@@ -11,6 +11,7 @@ from irjax.cli import solving
 
 _DEFAULT_MU_STAR = 0.1
 _CUTOFF_IN_PHONONS = 10
+_OF_THE_FILE = ("layout", "unit", "unit_source", "column", "columns", "lambda_range")
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:
@@ -64,7 +65,7 @@ def model_of(arguments: argparse.Namespace) -> tuple[Any, dict[str, Any]]:
     spectrum = Spectrum(table.frequencies, table.values)
     record = {
         "file": arguments.file,
-        **{key: getattr(table, key) for key in table._fields[2:]},
+        **{key: getattr(table, key) for key in _OF_THE_FILE},
         "lambda": float(spectrum.coupling),
         "omega_log": float(spectrum.omega_log),
     }
@@ -164,7 +165,9 @@ def _full_bandwidth(arguments: Any, spectrum: Any) -> tuple[Any, dict[str, Any]]
             f"The band is only {band[1] - band[0]:g} meV wide, less than a phonon. Check "
             "--dos-unit, and that --window is in meV."
         )
-    return FullBandwidth(spectrum, table.energies, table.values, arguments.coulomb), {
+    return FullBandwidth(
+        spectrum, table.energies, table.values, coulomb=arguments.coulomb
+    ), {
         "dos": arguments.dos,
         "dos_unit": table.unit,
         "fermi": table.fermi_energy,

@@ -11,10 +11,8 @@ from jax import lax
 from irjax._arrays import Scalar
 from irjax.eliashberg.checks import (
     checked_axis,
-    checked_settings,
     explain_state,
     require_room,
-    warn_unless_converged,
 )
 from irjax.eliashberg.equations import Equations, Normal, Pairing
 from irjax.eliashberg.gap import leading_pairing
@@ -24,7 +22,7 @@ from irjax.eliashberg.normal import result_of
 from irjax.eliashberg.results import Result
 from irjax.sampling.basis_set import FiniteTempBasisSet
 from irjax.sampling.half_axis import HalfAxis
-from irjax.solve.convergence import Convergence
+from irjax.solve.convergence import Convergence, warn_unless_converged
 from irjax.solve.eigenvalue import peak_of
 from irjax.solve.gmres import KRYLOV_VECTORS
 from irjax.solve.implicit import implicit_solution
@@ -54,10 +52,12 @@ def superconducting_state(
     pairing. The arguments are those of `normal_state`.
     """
     axis = checked_axis(model, bases, temperature)
-    settings = checked_settings(tol, max_iterations, mixing, mixing_depth, callback)
+    settings = Settings.checked(tol, mixing, mixing_depth, max_iterations, callback)
     require_room(model, axis, max(6 * mixing_depth, KRYLOV_VECTORS), "the gap")
     state, eigenvalue, stable = _solve(model, axis, settings)
-    warn_unless_converged(state, lambda: _explain(state, eigenvalue, stable, settings))
+    warn_unless_converged(
+        state.converged, lambda: _explain(state, eigenvalue, stable, settings)
+    )
     return state
 
 

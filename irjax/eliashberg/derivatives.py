@@ -6,10 +6,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from irjax.eliashberg.checks import checked_axis, warn_unless_converged
+from irjax.eliashberg.checks import checked_axis
 from irjax.eliashberg.model import Model
 from irjax.eliashberg.transition import critical_temperature
 from irjax.sampling.basis_set import FiniteTempBasisSet
+from irjax.solve.convergence import warn_unless_converged
 
 
 @jax.tree_util.register_dataclass
@@ -54,6 +55,6 @@ def tc_derivatives(model: Model, bases: FiniteTempBasisSet, **options: Any) -> T
         alpha2f = alpha2f / spectrum._widths
     derivatives = TcDerivatives(converged, value, alpha2f, mu_star, stretch / (2 * value))
     warn_unless_converged(
-        derivatives, lambda: "Not converged. Call critical_temperature to see why."
+        derivatives.converged, lambda: "Not converged. Call critical_temperature to see why."
     )
     return derivatives

@@ -41,7 +41,7 @@ class FullBandwidth(Model):
     coulomb: jax.Array
 
     def __init__(
-        self, spectrum: Spectrum, energies: Any, dos: Any, coulomb: Any = 0.0
+        self, spectrum: Spectrum, energies: Any, dos: Any, *, coulomb: Any = 0.0
     ) -> None:
         require_spectrum(spectrum, one_band=True)
         energies, dos = finite_real(energies, "energies"), finite_real(dos, "dos")

@@ -6,18 +6,18 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from irjax._arrays import differentiable_if
-from irjax.eliashberg.checks import checked_settings, require_room, warn_unless_converged
+from irjax.eliashberg.checks import require_room
 from irjax.eliashberg.equations import Equations, Normal, Pairing, Propagators
 from irjax.eliashberg.results import GapResult, Result
 from irjax.sampling.half_axis import HalfAxis, half_axis
-from irjax.solve.convergence import Convergence
+from irjax.solve.convergence import Convergence, warn_unless_converged
 from irjax.solve.eigenvalue import explain_eigenvalue, leading_eigenpair, peak_of
 from irjax.solve.gmres import KRYLOV_VECTORS
 from irjax.solve.iteration import Settings
 
 
 def linearised_gap(
-    result: Result, *, tol: float | None = None, max_iterations: int = 200
+    result: Result, *, tol: float | None = None, max_iterations: int = 500
 ) -> GapResult:
     """The largest λ, which need not be the largest in magnitude, in
 
@@ -35,10 +35,13 @@ def linearised_gap(
         raise TypeError("result must come from eliashberg.normal_state.")
     if result.mu.ndim:
         raise ValueError("This is a batch of results. Use jax.vmap for their gaps too.")
-    axis, settings = half_axis(result.basis), checked_settings(tol, max_iterations)
+    axis, settings = (
+        half_axis(result.basis),
+        Settings.checked(tol, 1.0, 0, max_iterations, None),
+    )
     require_room(result.model, axis, KRYLOV_VECTORS, "the gap equation")
     gap: GapResult = _solve(result, axis, settings)
-    warn_unless_converged(gap, lambda: explain_gap(result, gap))
+    warn_unless_converged(gap.converged, lambda: explain_gap(result, gap))
     return gap
 
 

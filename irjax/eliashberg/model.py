@@ -5,15 +5,15 @@ from typing import Any, Self
 
 import jax
 
-from irjax._arrays import is_traced
 from irjax._checks import positive_number
 from irjax._pytree import Frozen
 from irjax.eliashberg.equations import Equations
 from irjax.eliashberg.spectrum import Spectrum
 from irjax.eliashberg.units import inverse
 from irjax.offline.expansion import MAX_LAMBDA
-from irjax.sampling.basis_set import FiniteTempBasisSet, bases_covering
+from irjax.sampling.basis_set import FiniteTempBasisSet
 from irjax.sampling.half_axis import HalfAxis
+from irjax.sampling.model_bases import bases_covering, require_concrete
 
 
 class Model(Frozen):
@@ -39,11 +39,7 @@ class Model(Frozen):
         if beta is None:
             beta = float(inverse(positive_number(temperature, "temperature")))
         beta = positive_number(beta, "beta")
-        if is_traced(self):
-            raise TypeError(
-                "choose_bases sets the size of arrays, so it needs a concrete model. Call "
-                "it outside jit, grad and vmap, and pass the bases in."
-            )
+        require_concrete(self)
         with jax.ensure_compile_time_eval():
             wmax = self._window()
         if beta * wmax > MAX_LAMBDA:

@@ -9,17 +9,15 @@ from jax import lax
 from irjax._arrays import Scalar, differentiable_if
 from irjax.eliashberg.checks import (
     checked_axis,
-    checked_settings,
     explain_state,
     require_room,
-    warn_unless_converged,
 )
 from irjax.eliashberg.equations import Equations, Normal, Propagators
 from irjax.eliashberg.model import Model
 from irjax.eliashberg.results import Result
 from irjax.sampling.basis_set import FiniteTempBasisSet
 from irjax.sampling.half_axis import HalfAxis
-from irjax.solve.convergence import Convergence
+from irjax.solve.convergence import Convergence, warn_unless_converged
 from irjax.solve.implicit import implicit_solution
 from irjax.solve.iteration import Callback, Settings, iterate
 
@@ -46,10 +44,10 @@ def normal_state(
         max_iterations, mixing, mixing_depth, callback: As in `irjax.fixed_point`.
     """
     axis = checked_axis(model, bases, temperature)
-    settings = checked_settings(tol, max_iterations, mixing, mixing_depth, callback)
+    settings = Settings.checked(tol, mixing, mixing_depth, max_iterations, callback)
     require_room(model, axis, 4 * mixing_depth, "the normal state")
     state: Result = _solve(model, axis, settings)
-    warn_unless_converged(state, lambda: explain_state(state, settings.tol))
+    warn_unless_converged(state.converged, lambda: explain_state(state, settings.tol))
     return state
 
 

@@ -12,10 +12,8 @@ from jax import lax
 from irjax._arrays import is_traced, nan_unless
 from irjax.eliashberg.checks import (
     checked_axis,
-    checked_settings,
     explain_state,
     require_room,
-    warn_unless_converged,
 )
 from irjax.eliashberg.equations import Equations, Normal, Pairing
 from irjax.eliashberg.gap import gap_result_of, leading_pairing
@@ -26,7 +24,7 @@ from irjax.eliashberg.results import Result, Transition
 from irjax.eliashberg.units import inverse
 from irjax.sampling.basis_set import FiniteTempBasisSet
 from irjax.sampling.half_axis import HalfAxis
-from irjax.solve.convergence import Convergence
+from irjax.solve.convergence import Convergence, warn_unless_converged
 from irjax.solve.eigenvalue import explain_eigenvalue
 from irjax.solve.gmres import KRYLOV_VECTORS
 from irjax.solve.implicit import implicit_solution
@@ -64,10 +62,10 @@ def critical_temperature(
             attributes `iteration`, `residual`, `temperature` and `eigenvalue`.
     """
     axis = checked_axis(model, bases)
-    settings = checked_settings(tol, max_iterations, mixing, mixing_depth, callback)
+    settings = Settings.checked(tol, mixing, mixing_depth, max_iterations, callback)
     require_room(model, axis, max(4 * mixing_depth, KRYLOV_VECTORS), "the search for Tc")
     transition: Transition = _solve(model, axis, settings)
-    warn_unless_converged(transition, lambda: _explain(transition, settings))
+    warn_unless_converged(transition.converged, lambda: _explain(transition, settings))
     if not is_traced(transition) and transition.converged:
         _warn_if_coarse(transition.state)
     return transition

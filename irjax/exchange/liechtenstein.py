@@ -12,7 +12,6 @@ from jax import lax
 
 from irjax._arrays import (
     einsum,
-    is_single_precision,
     is_traced,
     matmul,
     nan_unless,
@@ -28,6 +27,7 @@ from irjax.exchange.model import TightBinding
 from irjax.exchange.result import Result
 from irjax.exchange.spectrum import eigenvectors, reduced
 from irjax.sampling.basis_set import FiniteTempBasisSet
+from irjax.sampling.model_bases import require_bases
 
 # Peak memory, in arrays the size of H_σ(k).
 _COPIES, _COPIES_FOR_GRADIENT = 9, 24
@@ -91,8 +91,8 @@ def _solve(
     levels, vectors = eigenvectors(h)
     mu = model.mu
     if mu is None:
-        assert model.electrons is not None
-        mu = fermi_level(h, levels, vectors, beta, model.electrons)
+        assert model.n_electrons is not None
+        mu = fermi_level(h, levels, vectors, beta, model.n_electrons)
     reach = lax.stop_gradient(jnp.abs(levels - mu).max())
     valid = reach <= bases.wmax
 
@@ -119,7 +119,7 @@ def _solve(
         charges=n_up + n_down,
         moments=moments,
         mu=nan_unless(valid, mu),
-        electrons=jnp.sum(local + 0.5),
+        n_electrons=jnp.sum(local + 0.5),
         beta=jnp.asarray(beta, local.dtype),
         model=model,
         atoms=atoms,
@@ -193,10 +193,4 @@ def _require_usable(model: Any, bases: Any) -> None:
             f"Expected an exchange.TightBinding, got a {type(model).__name__}. Build one "
             "from arrays, or use read_wannier90."
         )
-    if not isinstance(bases, FiniteTempBasisSet):
-        raise TypeError(
-            f"Expected the FiniteTempBasisSet of model.choose_bases(beta), got a "
-            f"{type(bases).__name__}."
-        )
-    if rounding_of(model.h_up) > 1e-10 and not is_single_precision():
-        raise ValueError("The model was built before 64-bit mode was on. Build it again.")
+    require_bases(bases, model.h_up)

@@ -22,7 +22,8 @@ from irjax.exchange.bloch import on_mesh
 from irjax.exchange.crystal import Crystal, Rows, checked_crystal, names_of, rows_of, table
 from irjax.exchange.host import as_result, module_for
 from irjax.formats.wannier_hr import adjoint
-from irjax.sampling.basis_set import FiniteTempBasisSet, bases_covering
+from irjax.sampling.basis_set import FiniteTempBasisSet
+from irjax.sampling.model_bases import bases_covering, require_concrete
 
 # Room for the parameters to move, in a scan or a fit.
 _WINDOW_MARGIN = 1.25
@@ -32,7 +33,7 @@ _WINDOW_MARGIN = 1.25
 class TightBinding(Frozen):
     """H_σ(k) = Σ_R h_σ[R] e^{ik·R}, with h_σ[R]_ab = ⟨a, 0|H_σ|b, R⟩.
 
-    Give either `mu` or `electrons`. Change a field with `dataclasses.replace`. The fields
+    Give either `mu` or `n_electrons`. Change a field with `dataclasses.replace`. The fields
     from `vectors` on, but for those two, are static and are held as tuples.
 
     Attributes:
@@ -40,7 +41,7 @@ class TightBinding(Frozen):
         vectors: The integer lattice vectors R, as [R, axis], for one to three axes.
         mesh: The number of k-points along each axis. The mesh is centred on Γ.
         mu: The Fermi energy.
-        electrons: The electrons in a cell, of both spins.
+        n_electrons: The electrons in a cell, of both spins.
         cell: The lattice vectors as Cartesian rows. The default is the unit matrix.
         positions: The atoms, as Cartesian rows. The default is one at the origin.
         elements: The symbol of each atom. The default is "X".
@@ -48,14 +49,14 @@ class TightBinding(Frozen):
             left out if there is one atom, or one for each orbital.
     """
 
-    _leaves = ("h_up", "h_down", "mu", "electrons")
+    _leaves = ("h_up", "h_down", "mu", "n_electrons")
     _static = ("vectors", "mesh", *Crystal._fields)
     h_up: jax.Array
     h_down: jax.Array
     vectors: Rows
     mesh: tuple[int, ...]
     mu: jax.Array | None
-    electrons: jax.Array | None
+    n_electrons: jax.Array | None
     cell: Rows
     positions: Rows
     elements: tuple[str, ...]
@@ -69,15 +70,15 @@ class TightBinding(Frozen):
         mesh: Any,
         mu: Any = None,
         *,
-        electrons: Any = None,
+        n_electrons: Any = None,
         cell: Any = None,
         positions: Any = None,
         elements: Any = None,
         orbital_atoms: Any = None,
     ) -> None:
-        if (mu is None) == (electrons is None):
+        if (mu is None) == (n_electrons is None):
             raise ValueError(
-                "Give either mu, the Fermi energy, or electrons, but not both. With "
+                "Give either mu, the Fermi energy, or n_electrons, but not both. With "
                 "dataclasses.replace, set the other one to None."
             )
         vectors = _checked_vectors(vectors)
@@ -98,7 +99,9 @@ class TightBinding(Frozen):
             vectors=rows_of(vectors),
             mesh=_checked_mesh(mesh, dimensions),
             mu=None if mu is None else real_number(mu, "mu"),
-            electrons=None if electrons is None else _checked_count(electrons, orbitals),
+            n_electrons=None
+            if n_electrons is None
+            else _checked_count(n_electrons, orbitals),
             **checked_crystal(crystal, dimensions, orbitals)._asdict(),
         )
 
@@ -117,15 +120,11 @@ class TightBinding(Frozen):
         Λ is rounded up to a power of two, so that similar models share one compiled solver.
         """
         beta = positive_number(beta, "beta")
-        if is_traced(self):
-            raise TypeError(
-                "choose_bases needs the bands of a concrete model. Call it outside jit, "
-                "grad and vmap, and pass the bases in."
-            )
+        require_concrete(self)
         levels = np.linalg.eigvalsh(self._h_k())
         bottom, top = float(levels.min()), float(levels.max())
-        if self.electrons is not None:  # the μ of nearly empty or full bands lies outside
-            filled = float(self.electrons) / (2 * levels.shape[-1])
+        if self.n_electrons is not None:  # the μ of nearly empty or full bands lies outside
+            filled = float(self.n_electrons) / (2 * levels.shape[-1])
             reach = top - bottom - math.log(min(filled, 1 - filled)) / beta
         else:
             mu = float(np.asarray(self.mu))
@@ -139,7 +138,11 @@ class TightBinding(Frozen):
         return bases_covering(beta, beta * _WINDOW_MARGIN * reach, eps)
 
     def __repr__(self) -> str:
-        fixed = f"mu={self.mu}" if self.electrons is None else f"electrons={self.electrons}"
+        fixed = (
+            f"mu={self.mu}"
+            if self.n_electrons is None
+            else f"n_electrons={self.n_electrons}"
+        )
         return (
             f"TightBinding({len(self.orbital_atoms)} orbitals, atoms={self.names}, "
             f"mesh={self.mesh}, {fixed})"
@@ -216,7 +219,7 @@ def _checked_h(values: Any, name: str, vectors: Any) -> jax.Array:
 
 
 def _checked_count(value: Any, orbitals: int) -> jax.Array:
-    count = real_number(value, "electrons")
+    count = real_number(value, "n_electrons")
     known = count if is_traced(count) else float(count)
     valid = required(
         (known > 0) & (known < 2 * orbitals),

@@ -1,6 +1,7 @@
 """From the periodic J of the mesh to pairs of atoms in space, and their shells."""
 
 import functools
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
@@ -12,7 +13,9 @@ from irjax.exchange.images import shortest_images
 from irjax.exchange.model import TightBinding
 
 
-class Pairs(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Pairs:
     """Ordered pairs by ascending distance. Each bond is there twice, once from each end.
 
     Attributes:
@@ -31,7 +34,9 @@ class Pairs(NamedTuple):
     j: jax.Array
 
 
-class Shells(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Shells:
     """The pairs of two atoms at one distance, with first ≤ second, by ascending distance.
 
     Attributes:
@@ -105,8 +110,10 @@ def couplings_of(j: jax.Array, bonds: Bonds) -> Any:
 
 def pairs_of(j: jax.Array, bonds: Bonds, atoms: tuple[int, ...]) -> Pairs:
     first, second = np.array(atoms)[[bonds.row, bonds.column]]
-    geometry = (column.copy() for column in (bonds.vector, bonds.distance, bonds.images))
-    return Pairs._make([first, second, *geometry, as_result(couplings_of(j, bonds))])
+    vector, distance, images = (
+        column.copy() for column in (bonds.vector, bonds.distance, bonds.images)
+    )
+    return Pairs(first, second, vector, distance, images, as_result(couplings_of(j, bonds)))
 
 
 def shells_of(j: jax.Array, bonds: Bonds, atoms: tuple[int, ...]) -> Shells:

@@ -4,6 +4,7 @@ The order is that of the largest eigenvalue of J(q). Its q is often not on the m
 odd one lacks even the zone boundary.
 """
 
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
@@ -20,7 +21,9 @@ _MAX_STEPS = 500
 _BATCH = 32
 
 
-class Ordering(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Ordering:
     """The first instability of the paramagnet, in mean-field theory.
 
     Attributes:

@@ -28,7 +28,7 @@ class Result:
             only on the sites of `atoms`.
         charges, moments: n↑ + n↓ and n↑ - n↓, for every atom of the model.
         mu: The Fermi energy.
-        electrons: The electrons in a cell.
+        n_electrons: The electrons in a cell.
         beta: The inverse temperature.
         model: The model that was solved.
         atoms: The indices of the magnetic atoms, ascending.
@@ -40,7 +40,7 @@ class Result:
     charges: jax.Array
     moments: jax.Array
     mu: jax.Array
-    electrons: jax.Array
+    n_electrons: jax.Array
     beta: jax.Array
     model: TightBinding
     atoms: tuple[int, ...] = field(metadata={"static": True})

@@ -39,7 +39,7 @@ def read_wannier90(
     mesh: Any = None,
     mu: Any = None,
     *,
-    electrons: Any = None,
+    n_electrons: Any = None,
     orbital_atoms: Any = None,
 ) -> TightBinding:
     """The model in eV and Å, from two `_hr.dat` files and the files beside them.
@@ -48,7 +48,7 @@ def read_wannier90(
 
     Args:
         mesh: The k-points along each of the three axes. The default is `mp_grid`.
-        mu, electrons: The Fermi energy or the count. The default is `fermi_energy`.
+        mu, n_electrons: The Fermi energy or the count. The default is `fermi_energy`.
         orbital_atoms: The index or name of each orbital's atom, or None for no atom; or a
             mapping {orbital: atom} for some of them. The default is the nearest atom.
     """
@@ -72,7 +72,7 @@ def read_wannier90(
         [_placed(run, owners, shifts) for run, shifts in zip(runs, cells, strict=True)]
     )
     _require_two_spins(runs, vectors, h, owners)
-    if mu is None and electrons is None:
+    if mu is None and n_electrons is None:
         mu = _stated(runs, "fermi_energy", "the Fermi energy or the number of electrons")
     return TightBinding(
         h[0],
@@ -80,7 +80,7 @@ def read_wannier90(
         vectors,
         _stated(runs, "mp_grid", "the mesh") if mesh is None else mesh,
         mu,
-        electrons=electrons,
+        n_electrons=n_electrons,
         cell=win.cell,
         positions=win.positions,
         elements=win.elements,

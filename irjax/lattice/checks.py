@@ -5,15 +5,15 @@ from typing import Any
 
 import jax
 
-from irjax._arrays import is_single_precision, real_dtype
+from irjax._arrays import real_dtype
 from irjax._devices import Devices
 from irjax._memory import require_memory
 from irjax.lattice.grid import Grid
 from irjax.lattice.hoppings import described
 from irjax.lattice.hubbard import Hubbard
 from irjax.lattice.result import Result
-from irjax.sampling.basis_set import FiniteTempBasisSet
 from irjax.sampling.half_axis import half_axis
+from irjax.sampling.model_bases import require_bases
 
 
 def checked_grid(method: str, model: Any, bases: Any, device_mesh: Any) -> Grid:
@@ -22,16 +22,7 @@ def checked_grid(method: str, model: Any, bases: Any, device_mesh: Any) -> Grid:
             f"model must be a lattice.Hubbard, got {type(model).__name__}. Make one with "
             "Hubbard(dispersion, u, mu) or Hubbard.from_hoppings."
         )
-    if not isinstance(bases, FiniteTempBasisSet):
-        raise TypeError(
-            f"bases must be a FiniteTempBasisSet, got {type(bases).__name__}. "
-            "Make one with model.choose_bases(beta)."
-        )
-    if model.dispersion.dtype != real_dtype() and not is_single_precision():
-        raise ValueError(
-            "This model is in single precision, as it was made before 64-bit mode was "
-            "turned on. Make it again."
-        )
+    require_bases(bases, model.dispersion)
     if model.u.ndim:
         raise ValueError("This is a batch of models. Solve them with jax.vmap.")
     if model.v is not None and method != "gw":

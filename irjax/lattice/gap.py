@@ -1,7 +1,6 @@
 """The leading superconducting instability of a solution."""
 
 import math
-import warnings
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -13,8 +12,6 @@ import numpy as np
 from irjax._arrays import (
     differentiable_if,
     freeze,
-    is_single_precision,
-    is_traced,
     nan_unless,
     required,
     rounding_of,
@@ -32,7 +29,7 @@ from irjax.lattice.result import Result
 from irjax.lattice.symmetry import REMEDY, group_of, natural_channel
 from irjax.lattice.wedge import Wedge, wedge_of
 from irjax.sampling.half_axis import half_axis
-from irjax.solve.convergence import Convergence
+from irjax.solve.convergence import Convergence, warn_unless_converged
 from irjax.solve.eigenvalue import explain_eigenvalue, leading_eigenpair, peak_of
 from irjax.solve.gmres import KRYLOV_VECTORS
 from irjax.solve.iteration import Settings
@@ -104,8 +101,6 @@ def linearised_gap(
     channel = natural_channel(group) if channel is None else channel
     if channel not in ("singlet", "triplet"):
         raise ValueError(f'channel must be "singlet" or "triplet", got {channel!r}.')
-    if tol is None:
-        tol = 1e-5 if is_single_precision() else 1e-10
     settings = Settings.checked(tol, 1.0, 0, max_iterations, None)
 
     grid = Grid(half_axis(result.basis, Devices.of(result._devices.mesh)), mesh)
@@ -125,8 +120,7 @@ def linearised_gap(
         symmetric | ~result.converged,
         lambda: f"This solution lacks the symmetry {symmetry!r}. {REMEDY}",
     )
-    if not is_traced(gap.converged) and not gap.converged:
-        warnings.warn(_explain(result, gap), RuntimeWarning, stacklevel=2)
+    warn_unless_converged(gap.converged, lambda: _explain(result, gap))
     return gap
 
 

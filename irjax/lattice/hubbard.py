@@ -8,12 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from irjax._arrays import is_traced, rounding_of
+from irjax._arrays import rounding_of
 from irjax._checks import finite_real, inspected, positive_number, real_number
 from irjax._pytree import Frozen
 from irjax.lattice.grid import inverted
 from irjax.lattice.hoppings import checked_mesh, fourier_sum
-from irjax.sampling.basis_set import FiniteTempBasisSet, bases_covering
+from irjax.sampling.basis_set import FiniteTempBasisSet
+from irjax.sampling.model_bases import bases_covering, require_concrete
 
 # Σ has poles out to two bandwidths at second order, and a tail beyond at higher ones.
 _WINDOW_IN_BANDWIDTHS = 4.0
@@ -102,11 +103,7 @@ class Hubbard(Frozen):
         one compiled solver.
         """
         beta = positive_number(beta, "beta")
-        if is_traced(self):
-            raise TypeError(
-                "choose_bases sets the size of arrays, so it needs a concrete model. Call "
-                "it outside jit, grad and vmap, and pass the bases in."
-            )
+        require_concrete(self)
         levels = np.asarray(self.dispersion)
         if self.filling is None:
             width = np.ptp(np.append(levels, np.asarray(self.mu)))

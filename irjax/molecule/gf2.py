@@ -23,7 +23,7 @@ from irjax.solve.iteration import Callback
 
 
 def gf2(
-    system: Hamiltonian,
+    model: Hamiltonian,
     bases: FiniteTempBasisSet,
     *,
     mu: Any = None,
@@ -40,7 +40,7 @@ def gf2(
     Σ̃^σ_ij(τ) = -Σ_σ' G^σ_kl(τ) G^σ'_qm(τ) G^σ'_np(-τ) V_ikpq (V_ljmn - δ_σσ' V_mjln)
     """
     options = tol, max_iterations, mixing, mixing_depth, callback, checkpoint, device_mesh
-    return solve(GF2, system, bases, mu, *options)
+    return solve(GF2, model, bases, mu, *options)
 
 
 def self_energy(interaction: Interaction, mesh: HalfAxis, g: jax.Array) -> jax.Array:

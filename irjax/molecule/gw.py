@@ -22,7 +22,7 @@ from irjax.solve.iteration import Callback
 
 
 def gw(
-    system: Hamiltonian,
+    model: Hamiltonian,
     bases: FiniteTempBasisSet,
     *,
     mu: Any = None,
@@ -40,11 +40,11 @@ def gw(
         W̃(iν) = W - V = (1 - VP)⁻¹ VPV
         Σ̃^σ_ij(τ) = -G^σ_lk(τ) W̃_ilkj(τ)
 
-    The result is differentiable in `system` and `mu`, and in β through `bases.rescale`.
+    The result is differentiable in `model` and `mu`, and in β through `bases.rescale`.
 
     Args:
-        system: The Hamiltonian. Its `n_electrons` says whether the spins may differ.
-        bases: From `system.choose_bases(beta)`.
+        model: The Hamiltonian. Its `n_electrons` says whether the spins may differ.
+        bases: From `model.choose_bases(beta)`.
         mu: Hold the chemical potential here, and leave the electron count free. An
             unrestricted system may have a pair (up, down).
         tol: Stop when no element of F or Σ̃(iν), in orthonormal orbitals, changes by
@@ -61,7 +61,7 @@ def gw(
             all the integrals.
     """
     options = tol, max_iterations, mixing, mixing_depth, callback, checkpoint, device_mesh
-    return solve(GW, system, bases, mu, *options)
+    return solve(GW, model, bases, mu, *options)
 
 
 def self_energy(v: Interaction, mesh: HalfAxis, g: jax.Array) -> jax.Array:

@@ -7,12 +7,13 @@ import jax
 import numpy as np
 from scipy.linalg import eigvalsh
 
-from irjax._arrays import as_inexact, freeze, is_traced
+from irjax._arrays import as_inexact, freeze
 from irjax._checks import positive_number, whole_number
 from irjax._pytree import Frozen
 from irjax.molecule import integrals
 from irjax.molecule.chemical_potential import MARGIN
-from irjax.sampling.basis_set import FiniteTempBasisSet, bases_covering
+from irjax.sampling.basis_set import FiniteTempBasisSet
+from irjax.sampling.model_bases import bases_covering, require_concrete
 
 # Σ has poles out to 1.5 bandwidths at second order, and a tail beyond at higher ones.
 _WINDOW_IN_BANDWIDTHS = 8.0
@@ -92,7 +93,7 @@ class Hamiltonian(Frozen):
         expansion and one compiled solver.
         """
         beta = positive_number(beta, "beta")
-        self._require_concrete("choose_bases", "pass the bases in")
+        require_concrete(self)
         lambda_ = max(1.0, beta * _WINDOW_IN_BANDWIDTHS * self._bandwidth())
         if {0, self.n_orbitals} & set(self._counts):
             lambda_ += 2 * MARGIN
@@ -101,7 +102,7 @@ class Hamiltonian(Frozen):
     def factorise(self, tol: float = 1e-10) -> Self:
         """The system with Cholesky factors for v, which give each integral to tol."""
         tol = positive_number(tol, "tol")
-        self._require_concrete("factorise", "differentiate in the factors")
+        require_concrete(self, "factorise")
         if integrals.is_factorised(self.v.shape):
             return self
         return self._replace(v=freeze(integrals.cholesky_factors(np.asarray(self.v), tol)))
@@ -114,13 +115,6 @@ class Hamiltonian(Frozen):
         """The electrons of each spin that is solved for."""
         count = self.n_electrons
         return count if isinstance(count, tuple) else (count // 2,)
-
-    def _require_concrete(self, method: str, then: str) -> None:
-        if is_traced(self):
-            raise TypeError(
-                f"{method} sets the size of arrays, so it needs a concrete system. "
-                f"Call it outside jit, grad and vmap, and {then}."
-            )
 
     def _bandwidth(self) -> float:
         """The spread of the mean-field levels of a uniform density, plus the repulsion."""

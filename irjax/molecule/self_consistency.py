@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from irjax._arrays import as_working, is_single_precision, is_traced, real_dtype
+from irjax._arrays import as_working, is_single_precision, is_traced
 from irjax._devices import Devices
 from irjax._memory import checked_if_differentiated
 from irjax.molecule import limits, loop
@@ -24,6 +24,7 @@ from irjax.molecule.outcome import explain, outcome_of, result_of
 from irjax.molecule.result import Result
 from irjax.sampling.basis_set import FiniteTempBasisSet
 from irjax.sampling.half_axis import HalfAxis, half_axis
+from irjax.sampling.model_bases import require_bases
 from irjax.solve.implicit import implicit_solution
 from irjax.solve.iteration import Callback, Settings, report
 
@@ -164,19 +165,10 @@ def _sketch_mesh(
 def _require_types(system: Any, bases: Any) -> None:
     if not isinstance(system, Hamiltonian):
         raise TypeError(
-            f"system must be a Hamiltonian, got {type(system).__name__}. Make one with "
+            f"model must be a Hamiltonian, got {type(system).__name__}. Make one with "
             "molecule.read_fcidump(path) or molecule.from_pyscf(mean_field)."
         )
-    if system.h.dtype != real_dtype() and not is_single_precision():
-        raise ValueError(
-            "This system is in single precision, as it was made before 64-bit mode was "
-            "turned on. Make it again."
-        )
-    if not isinstance(bases, FiniteTempBasisSet):
-        raise TypeError(
-            f"bases must be a FiniteTempBasisSet, got {type(bases).__name__}. "
-            "Make one with system.choose_bases(beta)."
-        )
+    require_bases(bases, system.h)
 
 
 def _checked_mu(mu: Any, system: Hamiltonian) -> jax.Array:

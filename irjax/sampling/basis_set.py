@@ -1,6 +1,5 @@
 """Both bases with their samplings."""
 
-import math
 from typing import Self, TypeVar
 
 import jax
@@ -9,7 +8,6 @@ from irjax._arrays import Scalar
 from irjax._pytree import Frozen
 from irjax.basis.finite_temp import FiniteTempBasis
 from irjax.basis.sve import SVEResult
-from irjax.offline.expansion import MAX_LAMBDA
 from irjax.offline.points import Integers
 from irjax.sampling.base import Sampling
 from irjax.sampling.matsubara import MatsubaraSampling
@@ -117,17 +115,6 @@ class FiniteTempBasisSet(Frozen):
             f"FiniteTempBasisSet(beta={self.beta}, lambda_={self.lambda_:g}, "
             f"size={self.basis_f.size})"
         )
-
-
-def bases_covering(beta: float, lambda_: float, eps: float | None) -> FiniteTempBasisSet:
-    """The set whose Λ is the next power of two."""
-    if lambda_ > MAX_LAMBDA:
-        raise ValueError(
-            f"At beta = {beta:g} this system needs Λ = {lambda_:.2g}, beyond the "
-            f"limit of {MAX_LAMBDA:g}. Use beta below {beta * MAX_LAMBDA / lambda_:.2g}."
-        )
-    lambda_ = min(2.0 ** math.ceil(math.log2(max(1.0, lambda_))), MAX_LAMBDA)
-    return FiniteTempBasisSet(beta, lambda_ / beta, eps)
 
 
 def _on(basis: FiniteTempBasis | None, sampling: _S) -> _S:

@@ -1,9 +1,13 @@
 """How a solver says whether it has converged."""
 
+import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
+
+from irjax._arrays import is_traced
 
 
 @jax.tree_util.register_dataclass
@@ -26,6 +30,12 @@ class Convergence:
         """The last residual."""
         last = self.iterations[..., None] - 1
         return jnp.take_along_axis(self.residuals, last, axis=-1)[..., 0]
+
+
+def warn_unless_converged(converged: jax.Array, explanation: Callable[[], str]) -> None:
+    """On behalf of the public function that calls this."""
+    if not is_traced(converged) and not converged:
+        warnings.warn(explanation(), RuntimeWarning, stacklevel=3)
 
 
 def explain_failure(report: Convergence) -> str:

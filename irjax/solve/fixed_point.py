@@ -1,6 +1,5 @@
 """The fixed-point solver, for any map."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -9,8 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from irjax._arrays import is_traced
-from irjax.solve.convergence import Convergence, explain_failure
+from irjax.solve.convergence import Convergence, explain_failure, warn_unless_converged
 from irjax.solve.implicit import implicit_solution
 from irjax.solve.iteration import Callback, Settings, iterate
 
@@ -66,8 +64,7 @@ def fixed_point(
 
     solve = partial(iterate, step, settings=settings)
     value, report = implicit_solution(step, x0, solve, settings)
-    if not is_traced(report) and not report.converged:
-        warnings.warn(explain_failure(report), RuntimeWarning, stacklevel=2)
+    warn_unless_converged(report.converged, lambda: explain_failure(report))
     return FixedPointResult(report.converged, report.iterations, report.residuals, value)
 
 

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from irjax._arrays import Scalar
+from irjax._arrays import Scalar, is_single_precision
 from irjax._checks import positive_scalar, whole_number
 from irjax.solve.anderson import Anderson
 from irjax.solve.convergence import Convergence
@@ -32,7 +32,7 @@ class Settings:
 
     @staticmethod
     def checked(
-        tol: Scalar,
+        tol: Scalar | None,
         mixing: Scalar,
         mixing_depth: int,
         max_iterations: int,
@@ -40,6 +40,8 @@ class Settings:
     ) -> "Settings":
         if not (callback is None or callable(callback)):
             raise TypeError(f"callback must be a function or None, got {callback!r}.")
+        if tol is None:
+            tol = 1e-5 if is_single_precision() else 1e-10
         return Settings(
             positive_scalar(tol, "tol"),
             positive_scalar(mixing, "mixing"),

@@ -17,24 +17,22 @@ _RESULTS = {lattice.Result: lattice_results, molecule.Result: molecule_results}
 
 def save(
     path: str | os.PathLike[str],
-    basis: AbstractBasis | FiniteTempBasisSet | lattice.Result | molecule.Result,
+    x: AbstractBasis | FiniteTempBasisSet | lattice.Result | molecule.Result,
 ) -> None:
-    """Write any basis, a basis set or a solver's result to an `.npz` of exactly this name.
+    """Write any basis, a basis set or a molecular or lattice result to this `.npz`.
 
     An existing file is replaced only once the new one is whole.
     """
     if not isinstance(path, str | os.PathLike):
-        raise TypeError(
-            f"The path comes first: save(path, basis). Got {type(path).__name__}."
-        )
+        raise TypeError(f"The path comes first: save(path, x). Got {type(path).__name__}.")
     require_own_format(path)
-    if is_traced(basis):
+    if is_traced(x):
         raise TypeError(
             "A traced basis or result cannot be saved. Save it outside jit, grad and vmap."
         )
     arrays: archive.Arrays = {}
-    kind = next((kind for cls, kind in _RESULTS.items() if isinstance(basis, cls)), bases)
-    archive.write(path, kind.record_of(basis, arrays), arrays)
+    kind = next((kind for cls, kind in _RESULTS.items() if isinstance(x, cls)), bases)
+    archive.write(path, kind.record_of(x, arrays), arrays)
 
 
 def load(path: str | os.PathLike[str]) -> Any:

@@ -19,6 +19,8 @@ from tests.support.poles import (
 )
 from tests.support.transformations import assert_close, check_lowering, check_transformations
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 
 @pytest.fixture(scope="module")
 def basis():

@@ -7,6 +7,8 @@ from numpy.testing import assert_allclose
 import irjax
 from tests.support.transformations import assert_close, check_transformations
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 BETA, WMAX = 100.0, 10.0
 
 

@@ -8,6 +8,8 @@ import pytest
 import irjax
 from tests.support.transformations import assert_close, check_transformations
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 
 @pytest.fixture(scope="module")
 def basis():

@@ -48,7 +48,7 @@ def test_iron(capsys):
 
 def test_built_in_example(capsys, tmp_path):
     figure = tmp_path / "j.svg"
-    status, out, _ = run(capsys, "--mesh 4 4 4 --fermi -3 --q 0 0 0 --plot", figure)
+    status, out, _ = run(capsys, "--mesh 4 4 4 --fermi -3 --q 0 0 0", "--plot", figure)
     assert "Mn–Mn" in figure.read_text(encoding="utf-8")
     j = 1000 * by_sum_over_states(one_band((4, 4, 4), 6, mu=-3), 1 / BOLTZMANN / 300, [0])[0]
     assert status == 0

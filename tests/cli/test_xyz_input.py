@@ -1,5 +1,6 @@
 import argparse
 import json
+import os
 import signal
 import subprocess
 import sys
@@ -105,7 +106,10 @@ def test_resumes_after_ctrl_c_and_after_a_kill(tmp_path, capsys):
         "9999",
     ]
     for stop, status in ((signal.SIGINT, 130), (signal.SIGKILL, -9)):
-        with subprocess.Popen(slow, stderr=subprocess.PIPE, text=True, cwd=ROOT) as process:
+        quick = os.environ | {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
+        with subprocess.Popen(
+            slow, stderr=subprocess.PIPE, text=True, cwd=ROOT, env=quick
+        ) as process:
             try:
                 next(line for line in process.stderr if line.split()[0] == "6")
                 process.send_signal(stop)

@@ -47,7 +47,7 @@ def as_states(coulomb):
 
 def test_narrow_band_with_a_coulomb_kernel_equals_a_dense_grid():
     coulomb = 0.05 + 0.1 / (1 + ((ENERGIES[:, None] - 0.8 * ENERGIES) / 60) ** 2)
-    model = FullBandwidth(Spectrum(*NIOBIUM_LIKE), ENERGIES, DOS, coulomb)
+    model = FullBandwidth(Spectrum(*NIOBIUM_LIKE), ENERGIES, DOS, coulomb=coulomb)
     bases, (states, filling, columns) = model.choose_bases(temperature=8), as_states(coulomb)
     dense = DenseStates(*states, 8.0, 600, filling)
 
@@ -70,7 +70,7 @@ def test_narrow_band_with_a_coulomb_kernel_equals_a_dense_grid():
 def test_a_wide_flat_band_gives_the_isotropic_tc():
     spectrum, edge, cutoff = Spectrum(*NIOBIUM_LIKE), 1e6, 3000.0
     for coulomb in (0.0, 0.4):
-        model = FullBandwidth(spectrum, [-edge, edge], [1.0, 1.0], coulomb)
+        model = FullBandwidth(spectrum, [-edge, edge], [1.0, 1.0], coulomb=coulomb)
         bases = model.choose_bases(temperature=5)
         tc = eliashberg.critical_temperature(model, bases).tc
         mu_star = coulomb / (1 + coulomb * np.log(edge / cutoff))  # Morel and Anderson

@@ -94,7 +94,7 @@ def test_bases_from_a_temperature_or_from_beta(spectrum):
         (lambda s: Isotropic(s).choose_bases(temperature=1e-6), "Stay above"),
         (lambda s: FullBandwidth(s, [1, 2], [1, 1]), "Fermi energy"),
         (lambda s: FullBandwidth(s, [-1, 0, 1], [1, 0, 1]), "metal"),
-        (lambda s: FullBandwidth(s, [-1, 1], [1, 1], [1, 1]), "matrix"),
+        (lambda s: FullBandwidth(s, [-1, 1], [1, 1], coulomb=[1, 1]), "matrix"),
         (lambda s: FullBandwidth(Spectrum.einstein(20, ONES), [-1, 1], [1, 1]), "Isotropic"),
         (lambda s: Anisotropic([0, 1], 1, ONES), "Spectrum"),
         (lambda s: Anisotropic([0, 1], [1, -1], ONES, s), "negative"),

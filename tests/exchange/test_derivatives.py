@@ -40,7 +40,7 @@ def degenerate_chain(x, fixed):
 
 def test_two_orders_at_degenerate_levels(bases):
     def observables(x):
-        result = liechtenstein(degenerate_chain(x, "electrons"), bases.rescale(4 + x[3]))
+        result = liechtenstein(degenerate_chain(x, "n_electrons"), bases.rescale(4 + x[3]))
         values = 10 * result.j, result.j0_single_site, result.moments, result.mu
         return jnp.concatenate([jnp.ravel(value) for value in values])
 
@@ -79,7 +79,7 @@ def test_gradient_of_a_whole_model_in_a_batch(bases):
 
 def test_fermi_energy_deep_in_a_gap(bases):
     def mu_and_j(shift, electrons, beta):
-        model = one_band((4,), splitting=5.0, electrons=electrons)
+        model = one_band((4,), splitting=5.0, n_electrons=electrons)
         model = model._replace(h_up=model.h_up.at[0].add(shift))
         result = liechtenstein(model, bases.rescale(beta))
         return jnp.stack([result.mu, result.j[0, 0, 1]])
@@ -116,7 +116,7 @@ def test_lowering(bases):
     def temperature(model, bases):
         return liechtenstein(model, bases).ordering().temperature
 
-    check_lowering(jax.value_and_grad(temperature), magnet(electrons=3.0), bases)
+    check_lowering(jax.value_and_grad(temperature), magnet(n_electrons=3.0), bases)
 
 
 def test_free_energy_at_degenerate_levels():

@@ -43,7 +43,7 @@ def test_against_a_sum_over_states(bases, seed, sign, beta, mu):
     model = magnet(seed, (1, sign), nonlocal_splitting=0.01, mu=mu)
     result = liechtenstein(model, bases.rescale(beta), atoms=METALS)
     assert_exact(result)
-    assert result.electrons == pytest.approx(np.sum(result.charges))
+    assert result.n_electrons == pytest.approx(np.sum(result.charges))
 
 
 @pytest.mark.parametrize("signs", [(1, 1), (1, -1)], ids=["ferro", "antiferro"])
@@ -116,11 +116,11 @@ def test_superexchange_in_closed_form(bases):
 
 @given(st.floats(1e-6, 8 - 1e-6) | st.sampled_from([1.0, 4.0, 4.5]), st.floats(0.5, 150))
 def test_electron_count(bases, electrons, beta):
-    result = liechtenstein(magnet(electrons=electrons), bases.rescale(beta), atoms=METALS)
+    result = liechtenstein(magnet(n_electrons=electrons), bases.rescale(beta), atoms=METALS)
     levels = np.linalg.eigvalsh(in_real_space(result.model))
     count = np.exp(-np.logaddexp(0, beta * (levels - float(result.mu)))).sum() / 6
     assert count == pytest.approx(electrons, rel=1e-11)
-    assert result.electrons == pytest.approx(electrons, abs=1e-11)
+    assert result.n_electrons == pytest.approx(electrons, abs=1e-11)
 
 
 def test_bands_beyond_the_window(bases):
@@ -141,7 +141,7 @@ def test_chosen_bases_at_low_temperature():
 
 
 def test_single_precision(single_precision):
-    model = magnet(electrons=3.3)
+    model = magnet(n_electrons=3.3)
     result = liechtenstein(model, irjax.FiniteTempBasisSet(20.0, 1024 / 20, 1e-6))
     assert result.j.dtype == result.ordering().temperature.dtype == np.float32
     assert_exact(result, 1e-3)

@@ -40,8 +40,8 @@ def test_bloch_hamiltonian():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"electrons": 3.0}, "either mu"),
-        ({"mu": None, "electrons": 8}, "between 0 and 8 electrons"),
+        ({"n_electrons": 3.0}, "either mu"),
+        ({"mu": None, "n_electrons": 8}, "between 0 and 8 electrons"),
         ({"mu": [0, 1]}, "one number"),
         ({"mesh": (3, 3)}, r"such as \(9, 9, 9\)"),
         ({"mesh": (3, 0, 3)}, "at least 1"),
@@ -81,9 +81,9 @@ def files(tmp_path):
 def test_centres_in_other_cells(tmp_path):
     cells = np.random.default_rng(0).integers(-1, 2, (2, 4, 3))
     model = magnet(nonlocal_splitting=0.01)
-    found = read_wannier90(*write_wannier90(tmp_path, model, cells), electrons=3)
+    found = read_wannier90(*write_wannier90(tmp_path, model, cells), n_electrons=3)
     assert_same(found, model)
-    assert (found.mesh, found.electrons) == (model.mesh, 3)
+    assert (found.mesh, found.n_electrons) == (model.mesh, 3)
     assert_close(found.positions, model.positions, 1e-8)
 
 

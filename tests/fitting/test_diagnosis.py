@@ -11,6 +11,8 @@ from irjax import FiniteTempBasis, MatsubaraSampling, TauSampling, diagnose
 from tests.support.bases import BASES, POLES
 from tests.support.poles import pole_iw, pole_l, pole_on_default_times
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 CASES = [("F", 1e-15), ("B", 1e-8)]
 
 

@@ -16,6 +16,8 @@ from tests.support.transformations import (
     random_complex,
 )
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 
 @pytest.fixture(scope="module")
 def basis():

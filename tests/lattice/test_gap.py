@@ -119,7 +119,7 @@ def test_bad_requests(solution, symmetry, options, message):
 
 
 def test_failures_are_reported(solution):
-    with pytest.warns(RuntimeWarning, match="residual of the gap equation"):
+    with pytest.warns(RuntimeWarning, match="residual of the eigenvalue"):
         assert not linearised_gap(solution, "d", max_iterations=3).converged
     with pytest.warns(RuntimeWarning, match="Raise max_iterations"):
         failed = lattice.flex(solution.model, shared_bases(3.0), mixing=1e-30)

@@ -40,14 +40,14 @@ def test_under_transformations_in_a_gap_and_at_high_temperature(solver):
     forward, gradient = jax.jit(observables), jax.jit(jax.grad(loss))
     jacobian, hessian = quick_jit(jax.jacfwd(observables)), quick_jit(jax.hessian(loss))
     points = jnp.array([[0.02, 1.0, np.log(200.0), 0.1], [0.02, 1.0, np.log(6.0), 0.1]])
-    assert_close(
-        quick_jit(jax.vmap(observables))(points), [forward(x) for x in points], 1e-10
-    )
+    batched = quick_jit(jax.vmap(observables))
+    assert_close(batched(points), [forward(x) for x in points], 1e-10)
     for x in points:
         slopes = central_difference(forward, x, 2e-3)
         assert_close(jacobian(x), slopes, 1e-7)
         assert_close(gradient(x), np.arange(1.0, 6.0) @ slopes, 1e-7)
-        assert_close(hessian(x), central_difference(gradient, x, 2e-3), 1e-6)
+        if solver is molecule.gf2:  # the polarisability tests the second derivative of GW
+            assert_close(hessian(x), central_difference(gradient, x, 2e-3), 1e-6)
 
     # Where the thermal carriers fade into the tolerance, μ has no spurious slope in ln β.
     for beta in np.linspace(33, 78, 16):

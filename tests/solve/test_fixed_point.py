@@ -13,6 +13,8 @@ from tests.support.transformations import (
     random_complex,
 )
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 DOTTIE = 0.7390851332151607  # the solution of x = cos x
 
 
