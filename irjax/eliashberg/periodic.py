@@ -11,6 +11,7 @@ from jax import lax
 from irjax._checks import finite_real
 from irjax.eliashberg.spectrum import Spectrum
 from irjax.eliashberg.states import States
+from irjax.linalg.fft import fft
 
 
 @dataclass(frozen=True, eq=False, repr=False, init=False)
@@ -75,9 +76,9 @@ class Periodic(States):
 
     def _prepared(self, kernel: jax.Array) -> jax.Array:
         kernel = kernel.reshape(-1, self._bands, self._bands, *self.mesh)
-        return lax.fft(self._weights * kernel, lax.FftType.RFFT, self.mesh)
+        return fft(self._weights * kernel, lax.FftType.RFFT, self.mesh)
 
     def _applied(self, kernel: jax.Array, values: jax.Array) -> jax.Array:
-        x = lax.fft(values.reshape(-1, self._bands, *self.mesh), lax.FftType.RFFT, self.mesh)
+        x = fft(values.reshape(-1, self._bands, *self.mesh), lax.FftType.RFFT, self.mesh)
         product = jnp.sum(kernel * x[:, None], axis=2)
-        return lax.fft(product, lax.FftType.IRFFT, self.mesh).reshape(values.shape)
+        return fft(product, lax.FftType.IRFFT, self.mesh).reshape(values.shape)

@@ -26,6 +26,7 @@ from irjax.exchange.green import Bands, GreenAt
 from irjax.exchange.model import TightBinding
 from irjax.exchange.result import Result
 from irjax.exchange.spectrum import eigenvectors, reduced
+from irjax.linalg.fft import fft
 from irjax.sampling.basis_set import FiniteTempBasisSet
 from irjax.sampling.model_bases import require_bases
 
@@ -153,7 +154,7 @@ def _sum_over_frequencies(
         delta_g, local = green_at(z)
         delta_g = delta_g.reshape(2, size, size, *layout.mesh)
         # Δ_i G↑_ij(R), and the conjugate transpose of Δ_j G↓_ji(-R); both times N_k.
-        up, down = jnp.fft.fftn(delta_g, axes=range(3, delta_g.ndim))
+        up, down = fft(delta_g, lax.FftType.FFT, layout.mesh)
         loop = (up.real * down.real + up.imag * down.imag) / points**2
         on_site = jnp.diagonal((up - down)[:, :, *(0,) * len(axes)]) / points
         return weight * loop, weight * on_site.real, weight * local

@@ -17,6 +17,7 @@ from jax import lax
 from irjax._arrays import Scalar, matmul
 from irjax._devices import Devices
 from irjax.basis.finite_temp import FiniteTempBasis
+from irjax.linalg.fft import fft
 from irjax.sampling.half_axis import HalfAxis
 from irjax.sampling.transform import Transform
 
@@ -123,10 +124,10 @@ class Grid:
         ]
 
     def _to_sites(self, x: jax.Array) -> jax.Array:
-        return lax.fft(x, lax.FftType.RFFT, self.mesh)
+        return fft(x, lax.FftType.RFFT, self.mesh)
 
     def _to_momenta(self, x: jax.Array) -> jax.Array:
-        return lax.fft(x, lax.FftType.IRFFT, self.mesh)
+        return fft(x, lax.FftType.IRFFT, self.mesh)
 
 
 def inverted(x: jax.Array, start: int = 0) -> jax.Array:
