@@ -14,7 +14,7 @@ from irjax.eliashberg.spectrum import ONLY_ATTRACTION
 from irjax.eliashberg.units import inverse
 from irjax.sampling.half_axis import HalfAxis, half_axis
 from irjax.sampling.model_bases import require_bases
-from irjax.solve.convergence import explain_failure
+from irjax.solve.convergence import explain_residual_or_window
 
 WINDOW_ADVICE = "model.choose_bases gives enough for its temperature and any higher one."
 # Arrays the size of Z, beside the history of the mixing and the Krylov space.
@@ -47,11 +47,6 @@ def require_room(model: Model, axis: HalfAxis, copies: int, purpose: str) -> Non
 
 
 def explain_state(state: Result, tol: Any) -> str:
-    diagnosis, misfit = state.diagnosis, ""
-    if diagnosis.tail > diagnosis.limit:
-        misfit = f"{diagnosis._described('wmax')} {WINDOW_ADVICE}"
-    if not state.residual <= tol:
-        return f"{explain_failure(state)} {misfit}".rstrip()
-    if misfit:
-        return f"Not converged. {misfit}"
+    if cause := explain_residual_or_window(state, state.diagnosis, tol, WINDOW_ADVICE):
+        return cause
     return f"Not converged: the kernel must be negative, and Z positive. {ONLY_ATTRACTION}"

@@ -15,7 +15,7 @@ from irjax.lattice.grid import Grid
 from irjax.lattice.hubbard import Hubbard
 from irjax.lattice.loop import Problem, State, is_causal, stoner_factor
 from irjax.lattice.result import Result
-from irjax.solve.convergence import Convergence, explain_failure
+from irjax.solve.convergence import Convergence, explain_residual_or_window
 
 WINDOW_ADVICE = "model.choose_bases(beta) gives enough for that beta and any smaller one."
 
@@ -69,14 +69,8 @@ def explain(result: Result, tol: Any) -> str:
     diagnosis = result.diagnosis
     if result.converged:
         return str(diagnosis)
-    # Iterating amplifies what lies outside the window, until it can look like noise.
-    misfit = ""
-    if diagnosis.tail > diagnosis.limit:
-        misfit = f"{diagnosis._described('wmax')} {WINDOW_ADVICE}"
-    if not result.residual <= tol:
-        return f"{explain_failure(result)} {misfit}".rstrip()
-    if misfit:
-        return f"Not converged. {misfit}"
+    if cause := explain_residual_or_window(result, diagnosis, tol, WINDOW_ADVICE):
+        return cause
     if result.iterations == len(result.residuals):
         return (
             "Not converged: mu or the distance from the instability has not settled. Raise "

@@ -7,7 +7,8 @@ from dataclasses import dataclass
 import jax
 import jax.numpy as jnp
 
-from irjax._arrays import is_traced
+from irjax._arrays import Scalar, is_traced
+from irjax.fitting.diagnosis import Diagnosis
 
 
 @jax.tree_util.register_dataclass
@@ -36,6 +37,19 @@ def warn_unless_converged(converged: jax.Array, explanation: Callable[[], str]) 
     """On behalf of the public function that calls this."""
     if not is_traced(converged) and not converged:
         warnings.warn(explanation(), RuntimeWarning, stacklevel=3)
+
+
+def explain_residual_or_window(
+    report: Convergence, diagnosis: Diagnosis, tol: Scalar, window_advice: str
+) -> str | None:
+    """None if the residual has fallen and the solution fits in the basis."""
+    # Iterating amplifies what lies outside the window, until it can look like noise.
+    misfit = ""
+    if diagnosis.tail > diagnosis.limit:
+        misfit = f"{diagnosis._described('wmax')} {window_advice}"
+    if not report.residual <= tol:
+        return f"{explain_failure(report)} {misfit}".rstrip()
+    return f"Not converged. {misfit}" if misfit else None
 
 
 def explain_failure(report: Convergence) -> str:
