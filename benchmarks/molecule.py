@@ -16,8 +16,8 @@ import numpy_loop
 from timing import print_table, race, repeat, seconds
 
 from irjax import molecule
-from irjax.molecule import self_consistency
 from irjax.molecule.interaction import Interaction
+from irjax.molecule.model import orthonormal_model
 from irjax.sampling.half_axis import half_axis
 
 ROUNDS = 3
@@ -67,8 +67,8 @@ def measure(label: str, solver: Any, system: Any, peer: Any, peak: float) -> lis
     jitted, *gradients = medians([forward, of_energy])
     gradients.append(seconds(of_density))
 
-    v, mesh = self_consistency._model(system, None).v, half_axis(bases.basis_f)
-    g = mesh.fermion_to_tau(result.g_iw)[:, None]
+    v, mesh = orthonormal_model(system, None).v, half_axis(bases.basis_f)
+    g = mesh.fermions.to_times(result.g_iw)[:, None]
     kernel = jax.jit(solver.__globals__["self_energy"])
     (evaluation,) = race([partial(kernel, v, mesh, g)], rounds=ROUNDS)
     rate = operations(solver.__name__, v, len(g)) / evaluation

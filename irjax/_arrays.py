@@ -90,7 +90,8 @@ def as_working(values: Any, name: str) -> jax.Array:
 
 def nan_unless(valid: Any, values: Any) -> Any:
     """NaN in the value *and* its derivatives wherever `valid` is false."""
-    return values * jnp.where(valid, 1.0, jnp.nan).astype(values.real.dtype)
+    where = jnp.where if is_traced(valid) else np.where
+    return values * where(valid, 1.0, np.nan).astype(values.real.dtype)
 
 
 def required(valid: Any, problem: Callable[[], str]) -> Any:
@@ -100,13 +101,17 @@ def required(valid: Any, problem: Callable[[], str]) -> Any:
     return valid
 
 
-@jax.custom_jvp
 def differentiable_if(valid: jax.Array, values: jax.Array) -> jax.Array:
     """The values as they are, with NaN derivatives unless `valid`."""
+    return _differentiable_if(valid, values) if is_traced(values) else values
+
+
+@jax.custom_jvp
+def _differentiable_if(valid: jax.Array, values: jax.Array) -> jax.Array:
     return values
 
 
-@differentiable_if.defjvp
+@_differentiable_if.defjvp
 def _differentiable_if_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
     valid, values = primals
-    return differentiable_if(valid, values), nan_unless(valid, tangents[1])
+    return _differentiable_if(valid, values), nan_unless(valid, tangents[1])

@@ -75,10 +75,13 @@ def real_number(value: Any, name: str) -> jax.Array:
     return number
 
 
-def inspected(values: jax.Array, test: Callable[[Any], Any], problem: str) -> jax.Array:
+def inspected(
+    values: jax.Array, test: Callable[..., Any], problem: str, *others: Any
+) -> jax.Array:
     """The values if they pass. If not, an error; or NaN, where the verdict is traced."""
+    arguments = values, *others
     with jax.ensure_compile_time_eval():
-        valid = test(values if is_traced(values) else np.asarray(values))
+        valid = test(*(arguments if is_traced(arguments) else map(np.asarray, arguments)))
     required(valid, lambda: problem)
     return nan_unless(valid, values) if is_traced(valid) else values
 

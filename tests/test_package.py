@@ -1,9 +1,8 @@
 import ast
+import graphlib
 import re
 import subprocess
 import sys
-
-import pytest
 
 import irjax
 from tests.support.paths import ROOT
@@ -18,6 +17,7 @@ LAYERS = [
     "algebra",
     "fitting",
     "solve",
+    "engine",
     "molecule",
     "lattice",
     "eliashberg",
@@ -33,18 +33,47 @@ def run(code):
     subprocess.run([sys.executable, "-c", code], check=True, cwd=ROOT)
 
 
-@pytest.mark.parametrize("layer", LAYERS)
-def test_imports_run_one_way(layer):
-    later = {f"irjax.{name}" for name in LAYERS[LAYERS.index(layer) + 1 :]}
-    later |= {f"irjax.{name}" for name in PHYSICS - {layer} if layer in PHYSICS}
-    files = {"_shared": "_[a-z]*.py", "plot": "plot.py"}.get(layer, f"{layer}/*.py")
-    for path in (ROOT / "irjax").glob(files):
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.Import | ast.ImportFrom):
-                prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
-                for name in (prefix + alias.name for alias in node.names):
-                    assert ".".join(name.split(".")[:2]) not in later, path
-                    assert not name.startswith("jax._src"), path
+def module_name(path):
+    return ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
+
+
+MODULES = {module_name(path): path for path in (ROOT / "irjax").rglob("*.py")}
+
+
+def imports_of(module):
+    """Also those within functions, and those that only a type checker sees."""
+    for node in ast.walk(ast.parse(MODULES[module].read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert not node.level, module
+            for alias in node.names:
+                inner = f"{node.module}.{alias.name}"
+                if node.module == "irjax" and inner not in MODULES:
+                    yield getattr(getattr(irjax, alias.name), "__module__", "irjax")
+                else:
+                    yield inner if inner in MODULES else node.module
+
+
+def layer_of(module):
+    name = [*module.split("."), "_"][1]
+    name = {"augment": "basis", "dlr": "basis", "__main__": "cli"}.get(name, name)
+    return "_shared" if name.startswith("_") else name
+
+
+def test_imports_run_one_way():
+    for module in MODULES:
+        layer = layer_of(module)
+        allowed = set(LAYERS[: LAYERS.index(layer)])
+        allowed = (allowed - PHYSICS if layer in PHYSICS else allowed) | {layer}
+        for name in imports_of(module):
+            assert name not in MODULES or layer_of(name) in allowed, (module, name)
+            assert not name.startswith("jax._src"), module
+
+
+def test_no_module_is_in_an_import_circle():
+    graph = {module: set(imports_of(module)) & set(MODULES) for module in MODULES}
+    assert set(graphlib.TopologicalSorter(graph).static_order()) == set(MODULES)
 
 
 def test_host_code_needs_no_jax():

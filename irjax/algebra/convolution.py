@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from irjax._arrays import as_inexact, matmul
 from irjax.algebra.window import complete_basis, to_times
+from irjax.basis.derived import ir_basis
 from irjax.sampling.base import require_sampling
 from irjax.sampling.matsubara import MatsubaraSampling
 from irjax.sampling.tau import TauSampling
@@ -31,7 +32,7 @@ def convolve(sampling: TauSampling, a: Any, b: Any) -> jax.Array:
     # The product of two poles is no sum of the same poles, so it needs a wider basis.
     # Polynomials have no window, and stay among themselves.
     basis = sampling.basis
-    wider = basis if basis._ir is None else complete_basis(basis)
+    wider = basis if ir_basis(basis) is None else complete_basis(basis)
     is_real = not (jnp.iscomplexobj(a) or jnp.iscomplexobj(b))
     wn = MatsubaraSampling(wider, positive_only=is_real)
     to_frequencies = Transform(sampling, MatsubaraSampling(basis, wn.wn, is_real))

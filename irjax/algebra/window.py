@@ -5,9 +5,11 @@ import math
 import jax
 
 from irjax.basis.abstract import AbstractBasis
+from irjax.basis.derived import ir_basis
 from irjax.basis.finite_temp import FiniteTempBasis
+from irjax.basis.stored import expand
 from irjax.basis.sve import SVEResult
-from irjax.offline.expansion import LOGISTIC, MIN_EPS, expand
+from irjax.offline.expansion import LOGISTIC, MIN_EPS
 from irjax.sampling.base import POINTS
 from irjax.sampling.matsubara import MatsubaraSampling
 from irjax.sampling.tau import TauSampling
@@ -16,7 +18,7 @@ from irjax.sampling.transform import Transform
 
 def complete_basis(basis: AbstractBasis) -> FiniteTempBasis:
     """Every function of the logistic kernel, for the same β, Λ and statistics."""
-    ir = basis._ir
+    ir = ir_basis(basis)
     if ir is not None and ir._expansion.kernel == LOGISTIC:
         sve = ir.sve_result
     else:

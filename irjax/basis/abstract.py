@@ -16,9 +16,6 @@ from irjax.offline.frame import Frame
 from irjax.offline.points import Integers, both_signs
 from irjax.offline.times import Times
 
-if TYPE_CHECKING:
-    from irjax.basis.finite_temp import FiniteTempBasis
-
 
 class AbstractBasis(Frozen):
     """G(τ) = Σ_l u[l](τ) G_l and Ĝ(iπn/β) = Σ_l uhat[l](n) G_l.
@@ -174,11 +171,6 @@ class AbstractBasis(Frozen):
         raise NotImplementedError
 
     # The spectrum behind the coefficients.
-
-    @property
-    def _ir(self) -> "FiniteTempBasis | None":
-        """The IR basis on which this one is built, if any."""
-        return None
 
     @property
     def _has_ir_frame(self) -> bool:

@@ -18,7 +18,7 @@ from irjax.basis.augmentations import (
     MatsubaraConst,
     UserDefined,
 )
-from irjax.basis.derived import DerivedBasis
+from irjax.basis.derived import DerivedBasis, ir_basis
 from irjax.linalg.contraction import checked_axis
 from irjax.offline.frame import Frame
 from irjax.offline.times import Times
@@ -139,7 +139,7 @@ class AugmentedBasis(DerivedBasis):
         A constant of one would dwarf the other functions at high frequencies, where they
         are small, and so cost a fit digits.
         """
-        ir = self._ir
+        ir = ir_basis(self)
         constant = 0.7 / (1 + ir.lambda_) ** 0.5 if ir is not None else 1 / self.size
         return np.array([constant if e is MatsubaraConst else 1.0 for e in self._extras])
 

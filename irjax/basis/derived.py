@@ -33,10 +33,6 @@ class DerivedBasis(AbstractBasis):
         return self.basis.accuracy
 
     @property
-    def _ir(self) -> FiniteTempBasis | None:
-        return self.basis._ir
-
-    @property
     def _time_knots(self) -> Any:
         return self.basis._time_knots
 
@@ -49,3 +45,10 @@ class DerivedBasis(AbstractBasis):
 
     def _frequency_points(self, count: int) -> tuple[int, ...]:
         return self.basis._frequency_points(count)
+
+
+def ir_basis(basis: AbstractBasis) -> FiniteTempBasis | None:
+    """The one on which this is built, if any."""
+    if isinstance(basis, DerivedBasis):
+        return ir_basis(basis.basis)
+    return basis if isinstance(basis, FiniteTempBasis) else None

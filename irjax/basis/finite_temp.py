@@ -11,8 +11,10 @@ import numpy as np
 from irjax._arrays import Scalar, scaled
 from irjax._checks import positive_number, positive_scalar
 from irjax.basis.abstract import AbstractBasis, checked_statistics
-from irjax.basis.functions import OmegaFunctions
-from irjax.basis.kernel import Kernel, LogisticKernel
+from irjax.basis.domain import require_within
+from irjax.basis.functions import RealAxisFunctions
+from irjax.basis.kernel import Kernel, LogisticKernel, drop_rounding_error
+from irjax.basis.stored import expand
 from irjax.basis.sve import (
     SVEResult,
     checked_eps,
@@ -21,7 +23,7 @@ from irjax.basis.sve import (
     size_limit,
 )
 from irjax.offline import evaluation, points
-from irjax.offline.expansion import BOSE, MIN_EPS, Expansion, expand
+from irjax.offline.expansion import BOSE, MIN_EPS, Expansion
 from irjax.offline.frame import Frame, ir_frame
 from irjax.offline.times import Times
 
@@ -101,7 +103,7 @@ class FiniteTempBasis(AbstractBasis):
         return float(self._expansion.s[self.size] / self._expansion.s[0])
 
     @property
-    def v(self) -> OmegaFunctions:
+    def v(self) -> "OmegaFunctions":
         """V_l(ω), orthonormal on [-ω_max, ω_max]."""
         return OmegaFunctions(self)
 
@@ -195,9 +197,29 @@ class FiniteTempBasis(AbstractBasis):
     def _has_ir_frame(self) -> bool:
         return True
 
+
+class OmegaFunctions(RealAxisFunctions):
+    """V_l(ω) on [-ω_max, ω_max]."""
+
+    _basis: FiniteTempBasis
+
     @property
-    def _ir(self) -> "FiniteTempBasis":
-        return self
+    def xmax(self) -> Scalar:
+        wmax = self._basis.lambda_ / self._basis.beta
+        return drop_rounding_error(wmax) if isinstance(wmax, float) else wmax
+
+    def _require_inside(self, x: Any) -> None:
+        require_within(x, self.xmax, "omega", "Build the basis with a larger wmax.")
+
+    def _default_lower_limit(self) -> Scalar:
+        return self.xmin
+
+    def _knots(self) -> Any:
+        w = self._basis._expansion.v.knots
+        return np.concatenate([-w, w]) / self._basis.beta
+
+    def _values(self, orders: Any, x: Any, xp: ModuleType) -> Any:
+        return self._basis._v(orders, x, self._derivative, xp)
 
 
 def finite_temp_bases(
@@ -207,7 +229,10 @@ def finite_temp_bases(
     sve_result: SVEResult | None = None,
 ) -> tuple[FiniteTempBasis, FiniteTempBasis]:
     """The fermionic and the bosonic basis, which share one expansion."""
-    fermionic = FiniteTempBasis("F", beta, wmax, eps, sve_result=sve_result)
+    return both_statistics(FiniteTempBasis("F", beta, wmax, eps, sve_result=sve_result))
+
+
+def both_statistics(fermionic: FiniteTempBasis) -> tuple[FiniteTempBasis, FiniteTempBasis]:
     return fermionic, fermionic._replace(statistics="B")
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from types import ModuleType
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Protocol, Self
 
 import jax
 import jax.numpy as jnp
@@ -19,14 +19,29 @@ from irjax._arrays import (
 from irjax._checks import whole_number
 from irjax._pytree import Frozen
 from irjax.basis.domain import mask_outside, reduced_frequencies, require_within
-from irjax.basis.kernel import drop_rounding_error
 from irjax.basis.overlap import overlap
 from irjax.offline.points import Integers
 from irjax.offline.times import Times
 
-if TYPE_CHECKING:
-    from irjax.basis.abstract import AbstractBasis
-    from irjax.basis.finite_temp import FiniteTempBasis
+
+class Evaluable(Protocol):
+    """What the functions need of their basis. `AbstractBasis` explains each."""
+
+    @property
+    def beta(self) -> Scalar: ...
+    @property
+    def size(self) -> int: ...
+    @property
+    def _zeta(self) -> int: ...
+    @property
+    def _host_points(self) -> float: ...
+    @property
+    def _time_knots(self) -> Any: ...
+    @property
+    def _instantaneous(self) -> tuple[int, ...]: ...
+    def _beta_in(self, xp: ModuleType) -> Scalar: ...
+    def _u(self, orders: Any, times: Times, derivative: int, xp: ModuleType) -> Any: ...
+    def _uhat(self, orders: Any, n: Any, xp: ModuleType) -> Any: ...
 
 
 class BasisFunctions(Frozen):
@@ -34,11 +49,11 @@ class BasisFunctions(Frozen):
 
     _leaves = ("_basis",)
     _static = ("_orders", "_derivative")
-    _basis: "AbstractBasis"
+    _basis: Evaluable
     _orders: int | tuple[int, ...]
     _derivative: int
 
-    def __init__(self, basis: "AbstractBasis") -> None:
+    def __init__(self, basis: Evaluable) -> None:
         self._set(_basis=basis, _orders=tuple(range(basis.size)), _derivative=0)
 
     @property
@@ -92,7 +107,7 @@ class BasisFunctions(Frozen):
         return points.size <= self._basis._host_points and not is_traced(points, self)
 
 
-class _RealAxisFunctions(BasisFunctions):
+class RealAxisFunctions(BasisFunctions):
     """Functions on [-xmax, xmax]."""
 
     @property
@@ -158,7 +173,7 @@ class _RealAxisFunctions(BasisFunctions):
         raise NotImplementedError
 
 
-class TauFunctions(_RealAxisFunctions):
+class TauFunctions(RealAxisFunctions):
     """U_l(τ), continued (anti)periodically to [-β, β]. -0.0 is 0⁻ and β is β⁻."""
 
     @property
@@ -189,30 +204,6 @@ class TauFunctions(_RealAxisFunctions):
         return values
 
 
-class OmegaFunctions(_RealAxisFunctions):
-    """V_l(ω) on [-ω_max, ω_max]."""
-
-    _basis: "FiniteTempBasis"
-
-    @property
-    def xmax(self) -> Scalar:
-        wmax = self._basis.lambda_ / self._basis.beta
-        return drop_rounding_error(wmax) if isinstance(wmax, float) else wmax
-
-    def _require_inside(self, x: Any) -> None:
-        require_within(x, self.xmax, "omega", "Build the basis with a larger wmax.")
-
-    def _default_lower_limit(self) -> Scalar:
-        return self.xmin
-
-    def _knots(self) -> Any:
-        w = self._basis._expansion.v.knots
-        return np.concatenate([-w, w]) / self._basis.beta
-
-    def _values(self, orders: Any, x: Any, xp: ModuleType) -> Any:
-        return self._basis._v(orders, x, self._derivative, xp)
-
-
 class MatsubaraFunctions(BasisFunctions):
     """Û_l(iν) = ∫₀^β dτ e^{iντ} U_l(τ), as a function of the integer n = βν/π."""
 
@@ -231,7 +222,7 @@ class MatsubaraFunctions(BasisFunctions):
 
 
 @jax.jit
-def _real_axis_values(functions: _RealAxisFunctions, orders: Any, x: Any) -> jax.Array:
+def _real_axis_values(functions: RealAxisFunctions, orders: Any, x: Any) -> jax.Array:
     points = x.astype(real_dtype()).ravel()
     values = functions._values(orders.ravel(), points, jnp)
     return mask_outside(values.T.reshape(orders.shape + x.shape), x, functions.xmax)

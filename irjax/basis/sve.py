@@ -10,8 +10,9 @@ from irjax._arrays import freeze, is_single_precision
 from irjax._checks import positive_number, whole_number
 from irjax._pytree import Frozen
 from irjax.basis.kernel import KERNELS, Kernel
+from irjax.basis.stored import expand
 from irjax.basis.tables import Tables, freeze_tables
-from irjax.offline.expansion import MIN_EPS, Expansion, expand
+from irjax.offline.expansion import MIN_EPS, Expansion
 
 DEFAULT_EPS = float(np.finfo(np.float64).eps)
 MIN_SINGLE_PRECISION_EPS = 1e-6

@@ -73,6 +73,7 @@ def add_commands(commands: Any) -> None:
         default=[],
         help="give the eigenvalues of J(q), for q in reciprocal lattice vectors; repeatable",
     )
+    solving.add_file_options(add)
     plotting.add_option(add, "J against distance")
     add("--json", action="store_true", help="print the result as JSON, with every pair")
 
@@ -82,6 +83,7 @@ def _run(arguments: argparse.Namespace) -> int:
     from irjax.exchange import liechtenstein
     from irjax.exchange.crystal import selected_atoms
 
+    solving.require_usable_files(arguments, *arguments.files)
     beta = 1 / (BOLTZMANN * positive_number(arguments.temperature, "--temperature"))
     if arguments.max_distance is not None:
         positive_number(arguments.max_distance, "--max-distance")
@@ -107,6 +109,7 @@ def _run(arguments: argparse.Namespace) -> int:
         print_json(record | {"pairs": pairs})
     else:
         exchange_report.print_record(record, shorten=arguments.max_distance is None)
+    solving.save_output(arguments.output, result)
     if arguments.plot:
         from irjax.cli import figures
 

@@ -3,7 +3,7 @@
 import argparse
 import itertools
 import math
-import time
+from functools import partial
 from typing import Any
 
 from irjax.cli import plotting, solving
@@ -67,7 +67,7 @@ def add_commands(commands: Any) -> None:
     solving.add_accuracy_options(parser, "model", "1e-10")
 
     add = parser.add_argument_group("output").add_argument
-    add("-o", "--output", metavar="FILE", help="save the result, for irjax.load")
+    solving.add_file_options(add, checkpoint=True)
     plotting.add_option(add, "the convergence, the susceptibility and the gap")
     add("--json", action="store_true", help="print the result as JSON")
 
@@ -75,7 +75,7 @@ def add_commands(commands: Any) -> None:
 def _run(arguments: argparse.Namespace) -> int:
     from irjax._checks import positive_number
 
-    solving.require_usable_output(arguments.output)
+    solving.require_usable_files(arguments)
     beta = 1 / positive_number(arguments.temperature, "--temperature")
     model = _model(arguments)
     bases = solving.chosen_bases(arguments, model, beta)
@@ -84,8 +84,7 @@ def _run(arguments: argparse.Namespace) -> int:
     progress(f"{' x '.join(map(str, model.mesh))} k-points, U = {model.u:g}{v}, {fixed}")
     solving.show_bases(bases)
 
-    with solving.showing_warnings(arguments.command):
-        result = _solve(arguments, model, bases)
+    result = _solve(arguments, model, bases)
     raise_if_interrupted()
     solving.save_output(arguments.output, result)
     with solving.showing_warnings(arguments.command):
@@ -135,7 +134,7 @@ def _model(arguments: argparse.Namespace) -> Any:
 def _solve(arguments: argparse.Namespace, model: Any, bases: Any) -> Any:
     from irjax import lattice
 
-    options = solving.given(arguments, "tol", "max_iterations", "mixing")
+    options = solving.given(arguments, "tol", "max_iterations", "mixing", "checkpoint")
     if arguments.method == "second-order":
         if options:
             flag = next(iter(options)).replace("_", "-")
@@ -146,20 +145,8 @@ def _solve(arguments: argparse.Namespace, model: Any, bases: Any) -> Any:
             return lattice.second_order_result(model, bases)
         except ValueError as error:
             raise ValueError(solving.in_flags(str(error))) from None
-    start = time.monotonic()
-
-    def show(step: Any) -> None:
-        raise_if_interrupted()
-        if step.iteration == 1:
-            progress(
-                f"{'iteration':>9}  {'mu':>12}  {'stoner':>11}  residual  {'seconds':>8}"
-            )
-        progress(
-            f"{step.iteration:9d}  {step.mu:12.8f}  {step.stoner:11.8f}  "
-            f"{step.residual:8.1e}  {time.monotonic() - start:8.1f}"
-        )
-
-    return getattr(lattice, arguments.method)(model, bases, callback=show, **options)
+    solve = partial(getattr(lattice, arguments.method), model, bases)
+    return solving.iterated(arguments, solve, mu=(12, 8), stoner=(11, 8))
 
 
 def _d_wave(result: Any) -> Any:

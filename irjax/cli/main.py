@@ -4,6 +4,7 @@ import argparse
 import os
 import sys
 from collections.abc import Sequence
+from contextlib import nullcontext
 from typing import NoReturn
 
 from irjax import __version__
@@ -39,14 +40,24 @@ def main(argv: Sequence[str] | None = None) -> int:
     hubbard.add_commands(commands)
     tc.add_commands(commands)
     exchange.add_commands(commands)
+    for command in commands.choices.values():
+        command.add_argument(
+            "--no-cache",
+            action="store_true",
+            help="leave the cache of compiled programs and bases alone",
+        )
     arguments = parser.parse_args(argv)
 
     try:
         plotting.require_usable(arguments)
         import jax
 
+        from irjax._cache import caching
+        from irjax.cli.compiling import announcing_compilation
+
         jax.config.update("jax_enable_x64", True)
-        with remembering_interrupts():
+        cache = nullcontext() if arguments.no_cache else caching()
+        with remembering_interrupts(), cache, announcing_compilation():
             return int(arguments.run(arguments))
     except KeyboardInterrupt:
         return _INTERRUPTED

@@ -4,11 +4,12 @@ import argparse
 import dataclasses
 
 from irjax._checks import positive_number
-from irjax.cli.molecule import EXAMPLE
+from irjax.cli.water import EXAMPLE
 from irjax.cli.xyz_input import from_xyz
 from irjax.molecule import Hamiltonian, read_fcidump
-from irjax.molecule.hartree_fock import spin_broken_guess
+from irjax.molecule.hamiltonian import electrons_by_spin
 from irjax.molecule.model import orthonormal_model
+from irjax.molecule.start import spin_broken_guess
 
 _XYZ_OPTIONS = ("basis", "charge", "spin", "ecp", "density_fit", "aux_basis")
 _COARSEST_CHOLESKY = 1e-2
@@ -39,8 +40,9 @@ def _from_fcidump(arguments: argparse.Namespace) -> Hamiltonian:
                 "integrals, and gives the electrons as NELEC and MS2."
             )
     system = read_fcidump(EXAMPLE if arguments.file is None else arguments.file)
-    if arguments.unrestricted and len(system._counts) == 1:
+    counts = electrons_by_spin(system)
+    if arguments.unrestricted and len(counts) == 1:
         beta = positive_number(arguments.beta, "beta")
         guess = spin_broken_guess(orthonormal_model(system, None), beta)
-        return dataclasses.replace(system, n_electrons=system._counts * 2, guess=guess)
+        return dataclasses.replace(system, n_electrons=(int(counts[0]),) * 2, guess=guess)
     return system

@@ -18,7 +18,7 @@ def record_of(method: str, system: Any, result: Any, bases: Any) -> dict[str, An
         "energy": float(result.energy),
         "energy_parts": {k: float(v) for k, v in vars(result.energy_parts).items()},
         "mu": result.mu.tolist(),
-        "electrons": float(result.n_electrons.sum()),
+        "electrons": float(np.sum(counts)),
         "spin": counts[0] - counts[1] if isinstance(counts, list) else 0.0,
         "unpaired": _unpaired(system, result),
         "orbitals": system.n_orbitals,
@@ -32,7 +32,7 @@ def _unpaired(system: Any, result: Any) -> float | None:
         return None
     if result.density_matrix.ndim == 2:
         return 0.0
-    polarisation = np.subtract(*result.density_matrix)
+    polarisation = np.subtract(*np.asarray(result.density_matrix))
     if system.overlap is not None:
         polarisation = polarisation @ np.asarray(system.overlap)
     return float(np.abs(np.linalg.eigvals(polarisation)).sum())

@@ -3,12 +3,14 @@
 import argparse
 import os
 import re
+import time
 import warnings
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from irjax.cli.interrupts import raise_if_interrupted
 from irjax.cli.output import progress, writing
 from irjax.formats.atomic import require_writable
 
@@ -57,12 +59,62 @@ def accuracy_record(result: Any, bases: Any) -> dict[str, Any]:
     }
 
 
-def require_usable_output(path: str | None) -> None:
+def add_file_options(add: Any, checkpoint: bool = False) -> None:
+    if checkpoint:
+        add(
+            "--checkpoint",
+            metavar="FILE",
+            help="save each iteration here, and resume from it",
+        )
+    add("-o", "--output", metavar="FILE", help="save the result, for irjax.load")
+
+
+def require_usable_files(arguments: argparse.Namespace, *inputs: Any) -> None:
     """A fault in a name must show before the run, not after it."""
+    checkpoint = vars(arguments).get("checkpoint")
+    outputs = [os.path.realpath(p) for p in (arguments.output, checkpoint) if p is not None]
+    if len(set(outputs) - {os.path.realpath(p) for p in inputs if p}) < len(outputs):
+        raise ValueError("The input, --checkpoint and --output must be different files.")
+    if arguments.output is not None:
+        _require_usable_output(arguments.output)
+    if checkpoint is not None:
+        with writing(checkpoint):
+            require_writable(checkpoint)
+
+
+def iterated(
+    arguments: argparse.Namespace, solve: Callable[..., Any], **columns: tuple[int, int]
+) -> Any:
+    """The result, with a line for each iteration. A column has a width and its decimals."""
+    checkpoint, start = arguments.checkpoint, time.monotonic()
+    resumes = checkpoint is not None and os.path.exists(checkpoint)
+
+    def show(step: Any) -> None:
+        raise_if_interrupted()
+        if step.iteration == 1:
+            if resumes:
+                progress(f"resumed from {checkpoint}")
+            names = "  ".join(name.rjust(width) for name, (width, _) in columns.items())
+            progress(f"iteration  {names}  residual   seconds")
+        values = "  ".join(
+            f"{vars(step)[name]:{w}.{d}f}" for name, (w, d) in columns.items()
+        )
+        seconds = time.monotonic() - start
+        progress(f"{step.iteration:9d}  {values}  {step.residual:8.1e}  {seconds:8.1f}")
+
+    options = given(arguments, "tol", "max_iterations", "mixing", "checkpoint")
+    try:
+        with showing_warnings(arguments.command), writing(checkpoint):
+            return solve(callback=show, **options)
+    except KeyboardInterrupt:
+        if checkpoint is not None and os.path.exists(checkpoint):
+            progress(f"interrupted; the same command resumes from {checkpoint}")
+        raise
+
+
+def _require_usable_output(path: str) -> None:
     from irjax.storage.files import require_own_format
 
-    if path is None:
-        return
     with writing(path):
         require_writable(path)
     require_own_format(path)

@@ -57,6 +57,7 @@ def add_commands(commands: Any) -> None:
         action="store_true",
         help="also the isotope coefficient, dTc/dmu*, and in JSON dTc/dalpha2F",
     )
+    solving.add_file_options(add)
     plotting.add_option(add, "alpha2F and the gap")
     add("--json", action="store_true", help="print the result as JSON")
 
@@ -66,6 +67,7 @@ def _run(arguments: argparse.Namespace) -> int:
     from irjax._checks import positive_number
     from irjax.eliashberg.units import inverse
 
+    solving.require_usable_files(arguments, arguments.file, arguments.dos)
     floor = positive_number(arguments.floor, "--floor")
     for temperature in arguments.gap or ():
         if positive_number(temperature, "--gap") < floor:
@@ -96,6 +98,7 @@ def _run(arguments: argparse.Namespace) -> int:
             record["gap"] = [_gap(model, bases, t, options) for t in temperatures]
             record["converged"] &= all(row["converged"] for row in record["gap"])
     (print_json if arguments.json else _print_result)(record)
+    solving.save_output(arguments.output, found)
     if arguments.plot:
         from irjax.cli import figures
 
@@ -131,7 +134,7 @@ def _gap(model: Any, bases: Any, temperature: float, options: Any) -> dict[str, 
     state = superconducting_state(model, bases, temperature, **options)
     raise_if_interrupted()
     delta, z = (
-        float(x[0]) if state.converged else math.nan for x in (state.gap_iw, state.z_iw)
+        x.tolist()[0] if state.converged else math.nan for x in (state.gap_iw, state.z_iw)
     )
     return {
         "temperature": temperature,

@@ -12,7 +12,7 @@ from irjax.eliashberg.model import Model
 from irjax.eliashberg.results import Result
 from irjax.eliashberg.spectrum import ONLY_ATTRACTION
 from irjax.eliashberg.units import inverse
-from irjax.sampling.half_axis import HalfAxis, half_axis
+from irjax.sampling.half_axis import HalfAxis
 from irjax.sampling.model_bases import require_bases
 from irjax.solve.convergence import explain_residual_or_window
 
@@ -32,12 +32,12 @@ def checked_axis(model: Any, bases: Any, temperature: Any = None) -> HalfAxis:
         raise ValueError("This is a batch of models. Solve them with jax.vmap.")
     if temperature is not None:
         bases = bases.rescale(inverse(positive_scalar(temperature, "temperature")))
-    return half_axis(bases.basis_f)
+    return model._axis(bases.basis_f)
 
 
 def require_room(model: Model, axis: HalfAxis, copies: int, purpose: str) -> None:
     states = math.prod(model._shape)
-    numbers = len(axis.wn._points) * ((_COPIES + copies) * states + model._kernel_size)
+    numbers = (axis.size + 1) // 2 * ((_COPIES + copies) * states + model._kernel_size)
     require_memory(
         numbers * real_dtype().itemsize,
         f"{max(states, *model._gap_shape, 1)} states",

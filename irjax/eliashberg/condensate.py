@@ -5,8 +5,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import lax
+import numpy as np
 
 from irjax._arrays import Scalar
 from irjax.eliashberg.checks import (
@@ -17,9 +16,12 @@ from irjax.eliashberg.checks import (
 from irjax.eliashberg.equations import Equations, Normal, Pairing
 from irjax.eliashberg.gap import leading_pairing
 from irjax.eliashberg.marginal import shape_step
-from irjax.eliashberg.model import Model
+from irjax.eliashberg.model import Model, program
 from irjax.eliashberg.normal import result_of
 from irjax.eliashberg.results import Result
+from irjax.fitting.diagnosis import has_decayed, in_basis
+from irjax.linalg import host
+from irjax.linalg.host import xp
 from irjax.sampling.basis_set import FiniteTempBasisSet
 from irjax.sampling.half_axis import HalfAxis
 from irjax.solve.convergence import Convergence, warn_unless_converged
@@ -54,7 +56,7 @@ def superconducting_state(
     axis = checked_axis(model, bases, temperature)
     settings = Settings.checked(tol, mixing, mixing_depth, max_iterations, callback)
     require_room(model, axis, max(6 * mixing_depth, KRYLOV_VECTORS), "the gap")
-    state, eigenvalue, stable = _solve(model, axis, settings)
+    state, eigenvalue, stable = in_basis(_solve(model, axis, settings), bases.basis_f)
     warn_unless_converged(
         state.converged, lambda: _explain(state, eigenvalue, stable, settings)
     )
@@ -80,20 +82,20 @@ class _Round(NamedTuple):
     stable: jax.Array
 
 
-@jax.jit
+@program
 def _solve(
     model: Model, axis: HalfAxis, settings: Settings
 ) -> tuple[Result, jax.Array, jax.Array]:
-    frozen_model, frozen_axis = lax.stop_gradient((model, axis))
-    end = _relax(frozen_model._equations(frozen_axis), lax.stop_gradient(settings))
+    frozen_model, frozen_axis = host.stop_gradient((model, axis))
+    end = _relax(frozen_model._equations(frozen_axis), host.stop_gradient(settings))
     equations, paired = model._equations(axis), end.count_ > 1
     outcome = replace(end.outcome, converged=end.outcome.converged & end.stable)
     step = partial(_step, equations, end.reference, paired)
     x, _ = implicit_solution(step, end.x, lambda x: (x, outcome), settings)
 
-    square = jnp.where(paired, _square(equations, x), 1)
-    phi = jnp.where(paired, jnp.sqrt(square), 0) * x.shape.total
-    phi *= jnp.where(peak_of(phi[0] / x.normal.z[0]) < 0, -1, 1)
+    square = xp.where(paired, _square(equations, x), 1)
+    phi = xp.where(paired, xp.sqrt(square), 0) * x.shape.total
+    phi *= xp.where(peak_of(phi[0] / x.normal.z[0]) < 0, -1, 1)
     p = equations.propagators(x.normal, phi**2)
     outcome = replace(outcome, converged=outcome.converged & (square > 0))
     return result_of(model, equations, x.normal, p, outcome, phi), end.eigenvalue, end.stable
@@ -115,7 +117,7 @@ def _relax(equations: Equations, settings: Settings) -> _Round:
 
     def advance(last: _Round) -> _Round:
         kicked = _kicked(equations, last)
-        start = jax.tree.map(partial(jnp.where, last.count_ > 0), kicked, last.x)
+        start = jax.tree.map(partial(xp.where, last.count_ > 0), kicked, last.x)
         return solve(last.count_, start)
 
     def unfinished(last: _Round) -> jax.Array:
@@ -123,19 +125,19 @@ def _relax(equations: Equations, settings: Settings) -> _Round:
         return (last.count_ == 0) | (unstable & (last.count_ < _ROUNDS))
 
     normal = equations.start()
-    nothing = Pairing(0 * normal.z, jnp.zeros(equations.coulomb_states, normal.z.dtype))
-    count, start = jnp.zeros((), int), _Unknowns(normal, nothing, 0 * normal.mu)
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(solve, count, start))
-    end: _Round = lax.while_loop(unfinished, advance, blank._replace(x=start))
-    return end
+    nothing = Pairing(0 * normal.z, xp.zeros(equations.coulomb_states, normal.z.dtype))
+    count, start = xp.zeros((), int), _Unknowns(normal, nothing, 0 * normal.mu)
+    blank = host.blank(solve, count, start)
+    first = solve(count, start) if blank is None else blank._replace(x=start)
+    return host.while_loop(unfinished, advance, first)
 
 
 def _step(equations: Equations, reference: Pairing, paired: jax.Array, x: _Unknowns) -> Any:
     normal, p = equations.normal_step(x.normal, _phi_squared(equations, x))
-    reference = jax.tree.map(lambda u: jnp.where(paired, u, 1), reference)
+    reference = jax.tree.map(lambda u: xp.where(paired, u, 1), reference)
     shape, excess = shape_step(equations, p, x.shape, reference)
     pairing = jax.tree.map(
-        lambda y: jnp.where(paired, y, 0), (shape, x.size + _GAIN * excess)
+        lambda y: xp.where(paired, y, 0), (shape, x.size + _GAIN * excess)
     )
     return _Unknowns(normal, *pairing)
 
@@ -143,18 +145,18 @@ def _step(equations: Equations, reference: Pairing, paired: jax.Array, x: _Unkno
 def _kicked(equations: Equations, last: _Round) -> _Unknowns:
     """The unstable mode is added to the gap, with the sign that they share at its peak."""
     shape, mode = last.x.shape, last.mode
-    agreement = (shape.total * mode.total).ravel()[jnp.argmax(jnp.abs(shape.total))]
-    weight = jnp.where(agreement < 0, -1, 1) / jnp.abs(mode.total).max()
+    agreement = (shape.total * mode.total).ravel()[xp.argmax(xp.abs(shape.total))]
+    weight = xp.where(agreement < 0, -1, 1) / xp.abs(mode.total).max()
     shape = jax.tree.map(lambda a, b: a + weight * b, shape, mode)
     peak = peak_of(shape.total)
     shape = Pairing(shape.retarded / peak, shape.constant / peak)
-    largest = jnp.log1p((equations.beta * equations.unit) ** 2)
-    size = jnp.minimum(_GAIN * (last.eigenvalue - 1), largest)
-    return _Unknowns(last.x.normal, shape, jnp.where(last.count_ > 1, last.x.size, size))
+    largest = xp.log1p((equations.beta * equations.unit) ** 2)
+    size = xp.minimum(_GAIN * (last.eigenvalue - 1), largest)
+    return _Unknowns(last.x.normal, shape, xp.where(last.count_ > 1, last.x.size, size))
 
 
 def _square(equations: Equations, x: _Unknowns) -> jax.Array:
-    return jnp.expm1(x.size) * (jnp.pi / equations.beta) ** 2 / 2
+    return xp.expm1(x.size) * (np.pi / equations.beta) ** 2 / 2
 
 
 def _phi_squared(equations: Equations, x: _Unknowns) -> jax.Array:
@@ -162,7 +164,7 @@ def _phi_squared(equations: Equations, x: _Unknowns) -> jax.Array:
 
 
 def _explain(state: Result, eigenvalue: Any, stable: Any, settings: Settings) -> str:
-    if stable or not state.residual <= settings.tol or not state.diagnosis._has_decayed:
+    if stable or not state.residual <= settings.tol or not has_decayed(state.diagnosis):
         return explain_state(state, settings.tol)
     if not eigenvalue > 1 + _SLACK * settings.tol:
         return (

@@ -12,12 +12,11 @@ from enum import IntEnum
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import lax
 
-from irjax._arrays import matmul
 from irjax.fitting.diagnosis import Diagnosis, diagnose_solution, telling_columns
-from irjax.sampling.half_axis import HalfAxis
+from irjax.linalg import host
+from irjax.linalg.host import xp
+from irjax.sampling.half_axis import HalfAxis, product
 
 
 class Parity(IntEnum):
@@ -60,9 +59,9 @@ class Equations:
 
     def __init__(self, axis: HalfAxis, unit: jax.Array) -> None:
         self.axis = axis
-        self.unit = lax.stop_gradient(unit)  # a phonon energy
-        self.beta = axis.wn.basis.beta
-        self.omega = axis.wn.frequencies[:, None]
+        self.unit = host.stop_gradient(unit)  # a phonon energy
+        self.beta = axis.beta
+        self.omega = axis.fermions.frequencies[:, None]
 
     def propagators(self, x: Normal, phi_squared: jax.Array | float) -> Propagators:
         raise NotImplementedError
@@ -80,8 +79,8 @@ class Equations:
         return None
 
     def start(self) -> Normal:
-        zeros = jnp.zeros((len(self.omega), self.states), self.omega.dtype)
-        return Normal(1 + zeros, zeros, jnp.zeros((), zeros.dtype))
+        zeros = xp.zeros((len(self.omega), self.states), self.omega.dtype)
+        return Normal(1 + zeros, zeros, xp.zeros((), zeros.dtype))
 
     def normal_step(
         self, x: Normal, phi_squared: jax.Array | float = 0.0
@@ -89,9 +88,9 @@ class Equations:
         p, change = jax.jvp(
             lambda mu: self.propagators(x._replace(mu=mu), phi_squared),
             (x.mu,),
-            (jnp.ones_like(x.mu),),
+            (xp.ones_like(x.mu),),
         )
-        z = 1 + self.attraction(self.omega * jnp.abs(x.z) * p.pair, Parity.ODD) / self.omega
+        z = 1 + self.attraction(self.omega * xp.abs(x.z) * p.pair, Parity.ODD) / self.omega
         shift = -self.attraction(p.level, Parity.EVEN) / self.unit
         return Normal(z, shift, x.mu + self._newton_step(p, change)), p
 
@@ -100,12 +99,12 @@ class Equations:
         return Pairing(self.attraction(f, Parity.EVEN), -self.repulsion(f))
 
     def diagnosis(self, x: Normal, p: Propagators) -> Diagnosis:
-        g = self.gathered(lax.complex(p.level, self.omega * x.z * p.pair))
-        sigma = lax.complex(self.unit * x.shift, self.omega * (1 - x.z))
-        g_l, sigma_l = (telling_columns(self.axis.wn.fit(y)) for y in (g, sigma))
+        g = self.gathered(host.complex_of(p.level, self.omega * x.z * p.pair))
+        sigma = host.complex_of(self.unit * x.shift, self.omega * (1 - x.z))
+        g_l, sigma_l = (telling_columns(self.axis.fermions.fit(y)) for y in (g, sigma))
         # The Σ of a vanishing coupling is only the rounding error of Z.
-        sigma_l = jnp.hstack([sigma_l, self.unit * g_l / jnp.abs(g_l).max() / 100])
-        return diagnose_solution(self.axis.wn.basis, g_l, sigma_l)
+        sigma_l = xp.hstack([sigma_l, self.unit * g_l / xp.abs(g_l).max() / 100])
+        return diagnose_solution(self.axis.significance, g_l, sigma_l)
 
     def gathered(self, values: jax.Array) -> jax.Array:
         """Summed over the states that share one self-energy."""
@@ -113,10 +112,7 @@ class Equations:
 
     def in_time(self, bosonic: jax.Array) -> jax.Array:
         """An even function of iν at the sampling times τ ≥ β/2."""
-        block = self.axis.boson_to_tau._parity_blocks()[0]
-        return matmul(block, bosonic.reshape(len(bosonic), -1)).reshape(
-            -1, *bosonic.shape[1:]
-        )
+        return product(self.axis.bosons.blocks_to_times[0], bosonic)
 
     def convolution(
         self,
@@ -125,15 +121,15 @@ class Equations:
         parity: Parity,
     ) -> jax.Array:
         """A product in τ. The kernel is even about β/2, so each parity keeps to itself."""
-        to_tau = self.axis.fermion_to_tau._parity_blocks()[parity]
-        to_frequency = self.axis.fermion_to_wn._parity_blocks()[parity]
-        return matmul(2 * to_frequency, times_kernel(matmul(to_tau, values)))
+        to_tau = self.axis.fermions.blocks_to_times[parity]
+        to_frequency = self.axis.fermions.blocks_to_frequencies[parity]
+        return xp.matmul(2 * to_frequency, times_kernel(xp.matmul(to_tau, values)))
 
     def _newton_step(self, p: Propagators, change: Propagators) -> jax.Array:
         missing = self.missing_electrons(p)
         if missing is None:
-            return jnp.zeros((), self.omega.dtype)
+            return xp.zeros((), self.omega.dtype)
         slope = -jax.jvp(self.missing_electrons, (p,), (change,))[1]
         reach = 1 + 1 / (self.beta * self.unit)
-        slope = jnp.maximum(jnp.maximum(slope, jnp.abs(missing) / reach), 1e-30)
-        return missing / lax.stop_gradient(slope)
+        slope = xp.maximum(xp.maximum(slope, xp.abs(missing) / reach), 1e-30)
+        return missing / host.stop_gradient(slope)

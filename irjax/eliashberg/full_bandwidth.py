@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from irjax._arrays import matmul
+from irjax._arrays import is_traced, matmul
 from irjax._checks import finite_real, inspected
 from irjax.eliashberg.equations import Equations, Normal, Parity, Propagators
 from irjax.eliashberg.hilbert import hat_areas, hat_areas_below_zero, hat_transforms
@@ -64,9 +64,12 @@ class FullBandwidth(Model):
         )
         dos = inspected(
             dos,
-            lambda n: jnp.interp(0.0, energies, n) > 1e-6 * abs(n).max(),
+            lambda n, e: (
+                (jnp if is_traced(n, e) else np).interp(0.0, e, n) > 1e-6 * abs(n).max()
+            ),
             "The density of states must be positive at the Fermi energy, which is 0. Check "
             "that the material is a metal, and that energies are measured from there.",
+            energies,
         )
         self._set(spectrum=spectrum, energies=energies, dos=dos, coulomb=coulomb)
 
@@ -75,7 +78,9 @@ class FullBandwidth(Model):
 
     def _window(self) -> float:
         warn_if_narrow(np.ptp(np.asarray(self.energies)), float(self.spectrum._typical))
-        return window_of_band(np.abs(self.energies).max(), self.spectrum._highest)
+        return window_of_band(
+            np.abs(np.asarray(self.energies)).max(), self.spectrum._highest
+        )
 
     def _equations(self, axis: HalfAxis) -> Equations:
         return _Band(self, axis)
@@ -99,7 +104,7 @@ class _Band(Equations):
     def __init__(self, model: FullBandwidth, axis: HalfAxis) -> None:
         super().__init__(axis, model.spectrum._typical)
         self.states, self.coulomb_states = 1, max(model._gap_shape, default=1)
-        self.coupling = self.in_time(model.spectrum._on_matsubara(axis.wn_b.frequencies))
+        self.coupling = self.in_time(model.spectrum._on_matsubara(axis.bosons.frequencies))
         self.energies, self.coulomb = model.energies, jnp.atleast_2d(model.coulomb)
         self.dos = model.dos / jnp.interp(0.0, model.energies, model.dos)
 
@@ -117,12 +122,12 @@ class _Band(Equations):
         return self.convolution(lambda x: coupling * x, self.gathered(values), parity)
 
     def repulsion(self, f: jax.Array) -> jax.Array:
-        return matmul(self.coulomb, self.axis.wn.matsubara_sum(f))
+        return matmul(self.coulomb, self.axis.fermions.matsubara_sum(f))
 
     def missing_electrons(self, p: Propagators) -> jax.Array:
         # A state holds ½ - T Σ ξ/Θ electrons of each spin.
         areas = hat_areas_below_zero(self.energies) - hat_areas(self.energies) / 2
-        return jnp.sum(self.dos * areas) + self.axis.wn.matsubara_sum(p.level.sum(1))
+        return jnp.sum(self.dos * areas) + self.axis.fermions.matsubara_sum(p.level.sum(1))
 
     def gathered(self, values: jax.Array) -> jax.Array:
         return values.sum(1, keepdims=True)

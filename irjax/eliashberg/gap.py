@@ -1,19 +1,21 @@
 """The linearised gap equation."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.flatten_util import ravel_pytree
 
 from irjax._arrays import differentiable_if
 from irjax.eliashberg.checks import require_room
 from irjax.eliashberg.equations import Equations, Normal, Pairing, Propagators
+from irjax.eliashberg.model import Model, program
 from irjax.eliashberg.results import GapResult, Result
-from irjax.sampling.half_axis import HalfAxis, half_axis
+from irjax.fitting.diagnosis import in_basis
+from irjax.linalg.host import xp
+from irjax.sampling.half_axis import HalfAxis
 from irjax.solve.convergence import Convergence, warn_unless_converged
 from irjax.solve.eigenvalue import explain_eigenvalue, leading_eigenpair, peak_of
 from irjax.solve.gmres import KRYLOV_VECTORS
 from irjax.solve.iteration import Settings
+from irjax.solve.real_vector import ravel
 
 
 def linearised_gap(
@@ -35,19 +37,17 @@ def linearised_gap(
         raise TypeError("result must come from eliashberg.normal_state.")
     if result.mu.ndim:
         raise ValueError("This is a batch of results. Use jax.vmap for their gaps too.")
-    axis, settings = (
-        half_axis(result.basis),
-        Settings.checked(tol, 1.0, 0, max_iterations, None),
-    )
+    axis = result.model._axis(result.basis)
+    settings = Settings.checked(tol, 1.0, 0, max_iterations, None)
     require_room(result.model, axis, KRYLOV_VECTORS, "the gap equation")
-    gap: GapResult = _solve(result, axis, settings)
+    gap = _solve(result.model, in_basis(result, None), axis, settings)
     warn_unless_converged(gap.converged, lambda: explain_gap(result, gap))
     return gap
 
 
-@jax.jit
-def _solve(state: Result, axis: HalfAxis, settings: Settings) -> GapResult:
-    equations = state.model._equations(axis)
+@program
+def _solve(model: Model, state: Result, axis: HalfAxis, settings: Settings) -> GapResult:
+    equations = model._equations(axis)
     z, shift = (y.reshape(len(y), -1) for y in (state.z_iw, state.shift_iw))
     p = equations.propagators(
         Normal(z, shift / equations.unit, state.mu / equations.unit), 0
@@ -61,11 +61,11 @@ def leading_pairing(
     # A start with no symmetry, so that none is missed.
     noise = np.random.default_rng(0).uniform(size=equations.states).astype(p.pair.dtype)
     retarded = noise / (1 + (equations.omega / equations.unit) ** 2)
-    constant = jnp.zeros(equations.coulomb_states, retarded.dtype)
-    start, unravel = ravel_pytree(Pairing(retarded, constant))
+    constant = xp.zeros(equations.coulomb_states, retarded.dtype)
+    start, unravel = ravel(Pairing(retarded, constant))
 
     def operator(vector: jax.Array) -> jax.Array:
-        return ravel_pytree(equations.pairing_step(p, unravel(vector)))[0]
+        return ravel(equations.pairing_step(p, unravel(vector)))[0]
 
     eigenvalue, vector, report = leading_eigenpair(operator, start, settings)
     return eigenvalue, unravel(vector), report

@@ -1,19 +1,20 @@
 """A constant density of states, with μ* at a cutoff."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from irjax._arrays import einsum, is_traced, matmul
+from irjax._arrays import is_traced
 from irjax._checks import finite_real, inspected, real_number
+from irjax.basis.finite_temp import FiniteTempBasis
 from irjax.eliashberg.equations import Equations, Normal, Pairing, Parity, Propagators
 from irjax.eliashberg.model import Model
 from irjax.eliashberg.spectrum import Spectrum, require_spectrum
-from irjax.eliashberg.wide_band import WideBand
+from irjax.eliashberg.wide_band import WideAxis, harmonic_sum
 from irjax.fitting.diagnosis import Diagnosis, diagnose_solution
+from irjax.linalg.host import xp
 from irjax.sampling.half_axis import HalfAxis
 
 # What the closed forms leave of the infinite band still has a weak tail beyond any window.
@@ -36,6 +37,7 @@ class Isotropic(Model):
     """
 
     _leaves = ("spectrum", "mu_star", "cutoff")
+    _runs_on_host = True
     spectrum: Spectrum
     mu_star: jax.Array | None
     cutoff: jax.Array | None
@@ -47,9 +49,10 @@ class Isotropic(Model):
         if cutoff is not None:
             cutoff = inspected(
                 real_number(cutoff, "cutoff"),
-                lambda w: w > spectrum._typical,
+                lambda w, phonon: w > phonon,
                 "cutoff is in meV, and must lie above the phonons. Ten times the highest is "
                 "usual.",
+                spectrum._typical,
             )
         elif mu_star is not None:
             if is_traced(mu_star) or np.asarray(mu_star).any():
@@ -66,6 +69,9 @@ class Isotropic(Model):
     def _window(self) -> float:
         return _WINDOW_IN_PHONONS * self.spectrum._highest
 
+    def _axis(self, basis: FiniteTempBasis) -> HalfAxis:
+        return WideAxis.of(basis)
+
     def _equations(self, axis: HalfAxis) -> Equations:
         return _FlatBands(self, axis)
 
@@ -80,29 +86,29 @@ class _FlatBands(Equations):
     def __init__(self, model: Isotropic, axis: HalfAxis) -> None:
         super().__init__(axis, model.spectrum._typical)
         self.states = self.coulomb_states = bands = max(model._shape, default=1)
-        coupling = model.spectrum._on_matsubara(axis.wn_b.frequencies)
+        coupling = model.spectrum._on_matsubara(axis.bosons.frequencies)
         coupling = coupling.reshape(-1, bands, bands)
         self.coupling = self.in_time(coupling)
 
-        wide = WideBand.of(axis)
-        self.normal_z = 1 + matmul(wide.signs, coupling.sum(2))
-        self.tails = einsum("nv,vij->nij", wide.tails, coupling)
-        self.mu_star = jnp.zeros((bands, bands), coupling.dtype)
-        self.weights = jnp.zeros(len(self.omega), coupling.dtype)
-        self.harmonic_sum = jnp.zeros((), coupling.dtype)
+        wide = cast(WideAxis, axis).wide
+        self.normal_z = 1 + xp.matmul(wide.signs, coupling.sum(2))
+        self.tails = xp.einsum("nv,vij->nij", wide.tails, coupling)
+        self.mu_star = xp.zeros((bands, bands), coupling.dtype)
+        self.weights = xp.zeros(len(self.omega), coupling.dtype)
+        self.harmonic_sum = xp.zeros((), coupling.dtype)
         if model.mu_star is not None and model.cutoff is not None:
             self.mu_star = model.mu_star.reshape(bands, bands)
-            count = model.cutoff * self.beta / (2 * jnp.pi)
+            count = model.cutoff * self.beta / (2 * np.pi)
             self.weights = 2 / self.beta * wide.cutoff_weights(count)
-            self.harmonic_sum = _harmonic_sum(count)
+            self.harmonic_sum = harmonic_sum(count)
 
     def propagators(self, x: Normal, phi_squared: jax.Array | float) -> Propagators:
-        pair = jnp.pi / jnp.sqrt((self.omega * x.z) ** 2 + phi_squared)
-        return Propagators(pair, jnp.zeros_like(pair))
+        pair = np.pi / xp.sqrt((self.omega * x.z) ** 2 + phi_squared)
+        return Propagators(pair, xp.zeros_like(pair))
 
     def attraction(self, values: jax.Array, parity: Parity) -> jax.Array:
         return self.convolution(
-            lambda x: jnp.sum(self.coupling * x[:, None], axis=2), values, parity
+            lambda x: xp.sum(self.coupling * x[:, None], axis=2), values, parity
         )
 
     def start(self) -> Normal:
@@ -113,34 +119,28 @@ class _FlatBands(Equations):
     ) -> tuple[Normal, Propagators]:
         # ωZ π/√Θ tends to π, whose sum has a closed form.
         p = self.propagators(x, phi_squared)
-        rest = -phi_squared * p.pair**2 / (jnp.pi + self.omega * jnp.abs(x.z) * p.pair)
+        rest = -phi_squared * p.pair**2 / (np.pi + self.omega * xp.abs(x.z) * p.pair)
         z = self.normal_z + self.attraction(rest, Parity.ODD) / self.omega
-        return Normal(z, jnp.zeros_like(x.shift), jnp.zeros_like(x.mu)), p
+        return Normal(z, xp.zeros_like(x.shift), xp.zeros_like(x.mu)), p
 
     def pairing_step(self, p: Propagators, phi: Pairing) -> Pairing:
         # φ π/√Θ tends to π/|ω| times the constant part of φ, and likewise.
-        rest = p.pair * phi.total - jnp.pi / self.omega * phi.constant
-        retarded = self.attraction(rest, Parity.EVEN) + matmul(self.tails, phi.constant)
-        pairs = matmul(self.weights, rest) + self.harmonic_sum * phi.constant
-        return Pairing(retarded, -matmul(self.mu_star, pairs))
+        rest = p.pair * phi.total - np.pi / self.omega * phi.constant
+        retarded = self.attraction(rest, Parity.EVEN) + xp.matmul(self.tails, phi.constant)
+        pairs = xp.matmul(self.weights, rest) + self.harmonic_sum * phi.constant
+        return Pairing(retarded, -xp.matmul(self.mu_star, pairs))
 
     def diagnosis(self, x: Normal, p: Propagators) -> Diagnosis:
-        rest = self.axis.wn.fit(p.pair - jnp.pi / self.omega)
-        return diagnose_solution(self.axis.wn.basis, rest, rest)
-
-
-def _harmonic_sum(count: jax.Array) -> jax.Array:
-    """πT Σ_m w_m/|ω_m|."""
-    whole, digamma = jnp.floor(count), jax.scipy.special.digamma
-    return digamma(whole + 0.5) - digamma(0.5) + (count - whole) / (whole + 0.5)
+        rest = self.axis.fermions.fit(p.pair - np.pi / self.omega)
+        return diagnose_solution(self.axis.significance, rest)
 
 
 def _checked_mu_star(value: Any, shape: tuple[int, ...]) -> jax.Array:
     mu_star = finite_real(value, "mu_star")
     if mu_star.shape == shape:
         return mu_star
-    if not (is_traced(mu_star) or mu_star.shape or mu_star):
-        return jnp.zeros(shape, mu_star.dtype)
+    if not (is_traced(mu_star) or mu_star.shape or float(mu_star)):
+        return xp.zeros(shape, mu_star.dtype)
     if shape:
         raise ValueError(
             f"With {shape[0]} bands, mu_star must be a matrix of shape {shape}, but "

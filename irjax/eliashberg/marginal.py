@@ -5,9 +5,9 @@ excess of the eigenvalue drives one more unknown: the temperature, or the size.
 """
 
 import jax
-import jax.numpy as jnp
 
 from irjax.eliashberg.equations import Equations, Pairing, Propagators
+from irjax.linalg.host import xp
 
 
 def shape_step(
@@ -20,4 +20,4 @@ def shape_step(
 
 
 def _dot(a: Pairing, b: Pairing) -> jax.Array:
-    return jnp.sum(a.retarded * b.retarded) + jnp.sum(a.constant * b.constant)
+    return xp.sum(a.retarded * b.retarded) + xp.sum(a.constant * b.constant)

@@ -1,23 +1,30 @@
 """What the models share: the choice of bases."""
 
 import warnings
-from typing import Any, Self
+from collections.abc import Callable
+from typing import Any, ClassVar, Self, TypeVar
 
 import jax
 
 from irjax._checks import positive_number
 from irjax._pytree import Frozen
+from irjax.basis.finite_temp import FiniteTempBasis
 from irjax.eliashberg.equations import Equations
 from irjax.eliashberg.spectrum import Spectrum
 from irjax.eliashberg.units import inverse
+from irjax.linalg import host
 from irjax.offline.expansion import MAX_LAMBDA
 from irjax.sampling.basis_set import FiniteTempBasisSet
-from irjax.sampling.half_axis import HalfAxis
+from irjax.sampling.half_axis import HalfAxis, half_axis
 from irjax.sampling.model_bases import bases_covering, require_concrete
+
+T = TypeVar("T")
 
 
 class Model(Frozen):
     spectrum: Spectrum | None
+    # Whether its equations are so small that they are solved before XLA has compiled them.
+    _runs_on_host: ClassVar[bool] = False
 
     def choose_bases(
         self,
@@ -54,6 +61,9 @@ class Model(Frozen):
         """The ω_max that the model needs."""
         raise NotImplementedError
 
+    def _axis(self, basis: FiniteTempBasis) -> HalfAxis:
+        return half_axis(basis)
+
     def _equations(self, axis: HalfAxis) -> Equations:
         raise NotImplementedError
 
@@ -84,6 +94,18 @@ class Model(Frozen):
         """With the phonon energies scaled."""
         assert self.spectrum is not None
         return self._replace(spectrum=self.spectrum._stretched(factor))
+
+
+def program(f: Callable[..., T]) -> Callable[..., T]:
+    """For a function of a model: `jax.jit`, unless that model can run on the host."""
+    staged, compiled = host.staged(f), host.compiled(f)
+
+    def call(model: Model, *arguments: Any) -> T:
+        if model._runs_on_host:
+            return host.run(staged, model, *arguments)
+        return compiled(model, *arguments)
+
+    return call
 
 
 def warn_if_narrow(width: float, phonon: float) -> None:

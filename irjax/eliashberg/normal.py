@@ -3,8 +3,6 @@
 from functools import partial
 
 import jax
-import jax.numpy as jnp
-from jax import lax
 
 from irjax._arrays import Scalar, differentiable_if
 from irjax.eliashberg.checks import (
@@ -13,8 +11,11 @@ from irjax.eliashberg.checks import (
     require_room,
 )
 from irjax.eliashberg.equations import Equations, Normal, Propagators
-from irjax.eliashberg.model import Model
+from irjax.eliashberg.model import Model, program
 from irjax.eliashberg.results import Result
+from irjax.fitting.diagnosis import has_decayed, in_basis
+from irjax.linalg import host
+from irjax.linalg.host import xp
 from irjax.sampling.basis_set import FiniteTempBasisSet
 from irjax.sampling.half_axis import HalfAxis
 from irjax.solve.convergence import Convergence, warn_unless_converged
@@ -46,19 +47,19 @@ def normal_state(
     axis = checked_axis(model, bases, temperature)
     settings = Settings.checked(tol, mixing, mixing_depth, max_iterations, callback)
     require_room(model, axis, 4 * mixing_depth, "the normal state")
-    state: Result = _solve(model, axis, settings)
+    state = in_basis(_solve(model, axis, settings), bases.basis_f)
     warn_unless_converged(state.converged, lambda: explain_state(state, settings.tol))
     return state
 
 
-@jax.jit
+@program
 def _solve(model: Model, axis: HalfAxis, settings: Settings) -> Result:
     equations = model._equations(axis)
 
     def step(x: Normal) -> Normal:
         return equations.normal_step(x)[0]
 
-    start = lax.stop_gradient(equations.start())
+    start = host.stop_gradient(equations.start())
     solve = partial(iterate, step, settings=settings)
     x, report = implicit_solution(step, start, solve, settings)
     return result_of(model, equations, x, equations.propagators(x, 0.0), report)
@@ -74,9 +75,9 @@ def result_of(
 ) -> Result:
     diagnosis = equations.diagnosis(x, p)
     converged = (
-        report.converged & diagnosis._has_decayed & (x.z > 0).all() & equations.attracts
+        report.converged & has_decayed(diagnosis) & (x.z > 0).all() & equations.attracts
     )
-    gap = jnp.zeros_like(p.pair) if phi is None else phi / x.z
+    gap = xp.zeros_like(p.pair) if phi is None else phi / x.z
     z, shift, gap, mu = (
         differentiable_if(converged, y)
         for y in (x.z, equations.unit * x.shift, gap, equations.unit * x.mu)
@@ -91,7 +92,7 @@ def result_of(
         gap_iw=gap.reshape(-1, *model._gap_shape),
         mu=mu,
         diagnosis=diagnosis,
-        beta=jnp.asarray(equations.beta, mu.dtype),
+        beta=xp.asarray(equations.beta, mu.dtype),
         model=model,
         _may_have_gap=phi is not None,
     )

@@ -7,7 +7,7 @@ import jax
 from irjax.basis.finite_temp import FiniteTempBasis
 from irjax.eliashberg.model import Model
 from irjax.eliashberg.units import inverse
-from irjax.fitting.diagnosis import Diagnosis
+from irjax.fitting.diagnosis import Diagnosis, basis_of
 from irjax.solve.convergence import Convergence
 
 
@@ -53,7 +53,7 @@ class Result(Convergence):
     @property
     def basis(self) -> FiniteTempBasis:
         """The fermionic basis of the calculation."""
-        return FiniteTempBasis._from_structure(self.diagnosis._basis_structure, self.beta)
+        return basis_of(self.diagnosis, self.beta)
 
     def __repr__(self) -> str:
         return (

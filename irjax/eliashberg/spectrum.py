@@ -4,13 +4,14 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from irjax._arrays import matmul, working_rounding
+from irjax._arrays import working_rounding
 from irjax._checks import finite_real, inspected, real_number
 from irjax._pytree import Frozen
 from irjax.eliashberg.units import KELVIN
+from irjax.linalg import host
+from irjax.linalg.host import xp
 
 # Spin fluctuations enter Z and the pairing with opposite signs, and K has only one.
 ONLY_ATTRACTION = (
@@ -67,20 +68,20 @@ class Spectrum(Frozen):
             lambda w: w > 0,
             "frequency must be positive.",
         )
-        peak = finite_real(coupling, "coupling")[..., None] * jnp.array([0, 32, 0])
-        return cls(frequency * (1 + jnp.array([-1, 0, 1]) / 64), peak)
+        peak = finite_real(coupling, "coupling")[..., None] * xp.array([0, 32, 0])
+        return cls(frequency * (1 + xp.array([-1, 0, 1]) / 64), peak)
 
     @property
-    @jax.jit
+    @host.light
     def coupling(self) -> jax.Array:
         """λ = 2 ∫dω α²F(ω)/ω."""
         return self._mode_couplings.sum(-1)
 
     @property
-    @jax.jit
+    @host.light
     def omega_log(self) -> jax.Array:
         """ω_log = exp⟨ln ω⟩ in meV, where the mean is weighted by α²F(ω)/ω."""
-        return jnp.exp(self._mean(jnp.log(self._nonzero)))
+        return xp.exp(self._mean(xp.log(self._nonzero)))
 
     def allen_dynes(self, mu_star: Any) -> jax.Array:
         """Allen and Dynes's estimate of Tc in kelvin, with both of their corrections."""
@@ -90,18 +91,18 @@ class Spectrum(Frozen):
             )
         return self._allen_dynes(real_number(mu_star, "mu_star"))
 
-    @jax.jit
+    @host.light
     def _allen_dynes(self, mu: jax.Array) -> jax.Array:
         coupling = self.coupling
-        shape = jnp.sqrt(self._mean(self.frequencies**2)) / self.omega_log
+        shape = xp.sqrt(self._mean(self.frequencies**2)) / self.omega_log
         strong = (1 + (coupling / (2.46 * (1 + 3.8 * mu))) ** 1.5) ** (1 / 3)
         spread = 1 + (shape - 1) / (1 + (1.82 * (1 + 6.3 * mu) * shape / coupling) ** 2)
         net = coupling - mu * (1 + 0.62 * coupling)
-        mcmillan = jnp.exp(-1.04 * (1 + coupling) / jnp.where(net <= 0, 1, net)) / 1.2
-        return jnp.where(net <= 0, 0, strong * spread * mcmillan * self.omega_log / KELVIN)
+        mcmillan = xp.exp(-1.04 * (1 + coupling) / xp.where(net <= 0, 1, net)) / 1.2
+        return xp.where(net <= 0, 0, strong * spread * mcmillan * self.omega_log / KELVIN)
 
     def __repr__(self) -> str:
-        return f"Spectrum(shape={jnp.shape(self.alpha2f)})"
+        return f"Spectrum(shape={np.shape(self.alpha2f)})"
 
     @property
     def _highest(self) -> float:
@@ -110,13 +111,13 @@ class Spectrum(Frozen):
     def _on_matsubara(self, nu: jax.Array) -> jax.Array:
         """λ(iν) = ∫dω α²F(ω) 2ω/(ω² + ν²), with ν along the first axis."""
         lorentzians = 1 / (1 + (nu / self._nonzero[:, None]) ** 2)
-        return jnp.moveaxis(matmul(self._mode_couplings, lorentzians), -1, 0)
+        return xp.moveaxis(xp.matmul(self._mode_couplings, lorentzians), -1, 0)
 
     @property
     def _widths(self) -> jax.Array:
         """The weights of the trapezoidal rule."""
         omega = self.frequencies
-        edges = jnp.concatenate([omega[..., :1], omega, omega[..., -1:]], -1)
+        edges = xp.concatenate([omega[..., :1], omega, omega[..., -1:]], -1)
         return (edges[..., 2:] - edges[..., :-2]) / 2
 
     @property
@@ -126,22 +127,22 @@ class Spectrum(Frozen):
 
     @property
     def _nonzero(self) -> jax.Array:
-        return jnp.where(self._is_zero, 1, self.frequencies)
+        return xp.where(self._is_zero, 1, self.frequencies)
 
     @property
     def _mode_couplings(self) -> jax.Array:
-        weights = jnp.where(self._is_zero, 0, 2 * self._widths / self._nonzero)
+        weights = xp.where(self._is_zero, 0, 2 * self._widths / self._nonzero)
         return weights * self.alpha2f
 
     @property
-    @jax.jit
+    @host.light
     def _typical(self) -> jax.Array:
         """A mean phonon energy, even of a spectrum that is zero."""
-        weights = jnp.abs(self._mode_couplings) + 1e-30
-        return jnp.sum(weights * self.frequencies) / weights.sum()
+        weights = xp.abs(self._mode_couplings) + 1e-30
+        return xp.sum(weights * self.frequencies) / weights.sum()
 
     def _mean(self, values: jax.Array) -> jax.Array:
-        return jnp.sum(self._mode_couplings * values, -1) / self.coupling
+        return xp.sum(self._mode_couplings * values, -1) / self.coupling
 
     def _stretched(self, factor: jax.Array) -> Self:
         """With all frequencies scaled and λ kept, as by a change of the atomic masses."""

@@ -18,9 +18,14 @@ from irjax.eliashberg.spectrum import (
     is_hardly_negative,
     require_spectrum,
 )
-from irjax.fitting.diagnosis import Diagnosis, diagnose, telling_columns
+from irjax.engine.fermi_level import of_levels
+from irjax.fitting.diagnosis import (
+    Diagnosis,
+    diagnose_solution,
+    telling_columns,
+    worse_of,
+)
 from irjax.sampling.half_axis import HalfAxis
-from irjax.solve.root import Probe, find_root
 
 
 class States(Model):
@@ -128,7 +133,7 @@ class States(Model):
 class _StateEquations(Equations):
     def __init__(self, model: States, axis: HalfAxis) -> None:
         spectrum: Spectrum | None = model.spectrum
-        nu = axis.wn_b.frequencies
+        nu = axis.bosons.frequencies
         self.coupling: jax.Array | float
         if spectrum is None:
             super().__init__(axis, kernel_function.typical_energy(model.kernel))
@@ -154,7 +159,7 @@ class _StateEquations(Equations):
         )
 
     def repulsion(self, f: jax.Array) -> jax.Array:
-        model, pairs = self.model, self.axis.wn.matsubara_sum(f)
+        model, pairs = self.model, self.axis.fermions.matsubara_sum(f)
         if model.coulomb.ndim:
             return model._applied(model._prepared(model.coulomb[None]), pairs[None])[0]
         return jnp.broadcast_to(model.coulomb * self._total(pairs), pairs.shape)
@@ -162,27 +167,22 @@ class _StateEquations(Equations):
     def missing_electrons(self, p: Propagators) -> jax.Array | None:
         if self.model.filling is None:
             return None
-        return self.model.filling - self._total(1 - 2 * self.axis.wn.matsubara_sum(p.level))
+        return self.model.filling - self._total(
+            1 - 2 * self.axis.fermions.matsubara_sum(p.level)
+        )
 
     def start(self) -> Normal:
         if self.model.filling is None:
             return super().start()
-        return super().start()._replace(mu=self._free_mu(self.model.filling) / self.unit)
+        weights = jnp.broadcast_to(self.model._weights, self.energies.shape)
+        free = self.energies, self.beta, self.model.filling / 2, weights
+        return super().start()._replace(mu=of_levels(*lax.stop_gradient(free)) / self.unit)
 
     def diagnosis(self, x: Normal, p: Propagators) -> Diagnosis:
-        bosons = self.axis.wn_b
-        kernel = diagnose(bosons.basis, telling_columns(bosons.fit(self.sampled)))
-        ours = super().diagnosis(x, p)
-        return ours._worse_of(kernel._replace(_basis_structure=ours._basis_structure))
+        kernel = telling_columns(self.axis.bosons.fit(self.sampled))
+        return worse_of(
+            super().diagnosis(x, p), diagnose_solution(self.axis.significance, kernel)
+        )
 
     def _total(self, values: jax.Array) -> jax.Array:
         return jnp.sum(self.model._weights * values)
-
-    def _free_mu(self, filling: jax.Array) -> jax.Array:
-        def probe(mu: jax.Array) -> Probe:
-            n = jax.nn.sigmoid(self.beta * (mu - self.energies))
-            excess, slope = self._total(2 * n) - filling, self._total(2 * n * (1 - n))
-            return Probe(excess, self.beta * slope, jnp.abs(excess) <= 1e-3 * slope)
-
-        reach = jnp.ptp(self.energies) / 4 + 1 / self.beta
-        return lax.stop_gradient(find_root(probe, self.energies.mean(), reach))

@@ -2,12 +2,10 @@
 
 import warnings
 from dataclasses import replace
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import lax
+import numpy as np
 
 from irjax._arrays import is_traced, nan_unless
 from irjax.eliashberg.checks import (
@@ -18,10 +16,13 @@ from irjax.eliashberg.checks import (
 from irjax.eliashberg.equations import Equations, Normal, Pairing
 from irjax.eliashberg.gap import gap_result_of, leading_pairing
 from irjax.eliashberg.marginal import shape_step
-from irjax.eliashberg.model import Model
+from irjax.eliashberg.model import Model, program
 from irjax.eliashberg.normal import result_of
 from irjax.eliashberg.results import Result, Transition
 from irjax.eliashberg.units import inverse
+from irjax.fitting.diagnosis import in_basis
+from irjax.linalg import host
+from irjax.linalg.host import xp
 from irjax.sampling.basis_set import FiniteTempBasisSet
 from irjax.sampling.half_axis import HalfAxis
 from irjax.solve.convergence import Convergence, warn_unless_converged
@@ -64,7 +65,7 @@ def critical_temperature(
     axis = checked_axis(model, bases)
     settings = Settings.checked(tol, mixing, mixing_depth, max_iterations, callback)
     require_room(model, axis, max(4 * mixing_depth, KRYLOV_VECTORS), "the search for Tc")
-    transition: Transition = _solve(model, axis, settings)
+    transition = in_basis(host.run(_solve, model, axis, settings), bases.basis_f)
     warn_unless_converged(transition.converged, lambda: _explain(transition, settings))
     if not is_traced(transition) and transition.converged:
         _warn_if_coarse(transition.state)
@@ -81,9 +82,23 @@ class _Trial(NamedTuple):
     gap_report: Convergence
 
 
-@jax.jit
+@host.staged
 def _solve(model: Model, axis: HalfAxis, settings: Settings) -> Transition:
-    log_beta, trial, search = _search(*lax.stop_gradient((model, axis, settings)))
+    """The search itself runs on the host if it can, so no program holds the callback."""
+    inner = replace(settings, callback=None)
+    end = _search(*host.stop_gradient((model, axis, inner)), settings.callback)
+    return _transition(model, axis, inner, *end)
+
+
+@program
+def _transition(
+    model: Model,
+    axis: HalfAxis,
+    settings: Settings,
+    log_beta: jax.Array,
+    trial: _Trial,
+    search: Convergence,
+) -> Transition:
     found = search.converged & trial.normal_report.converged & trial.gap_report.converged
 
     # One system for Σ, the gap and Tc together needs only one linear solve to differentiate.
@@ -105,72 +120,76 @@ def _solve(model: Model, axis: HalfAxis, settings: Settings) -> Transition:
     state = result_of(model, equations, normal, p, trial.normal_report)
     # At Tc the eigenvalue is constant. At the floor it inherits the NaN derivative of β.
     gap = gap_result_of(state, trial.eigenvalue + 0 * log_beta, phi, trial.gap_report)
-    too_cold = (trial.eigenvalue < 1) & (log_beta >= jnp.log(axis.wn.basis.beta))
+    too_cold = (trial.eigenvalue < 1) & (log_beta >= xp.log(axis.beta))
     superconducting = found & gap.converged
     return Transition(
         gap.converged & (found | too_cold),
         search.iterations,
         search.residuals,
-        tc=nan_unless(superconducting, state.temperature),
+        tc=nan_unless(superconducting, inverse(state.beta)),
         superconducting=superconducting,
-        floor=jnp.asarray(inverse(axis.wn.basis.beta), log_beta.dtype),
+        floor=xp.asarray(inverse(axis.beta), log_beta.dtype),
         state=state,
         gap=gap,
     )
 
 
 def _search(
-    model: Model, axis: HalfAxis, settings: Settings
+    model: Model, axis: HalfAxis, settings: Settings, callback: Callback | None
 ) -> tuple[jax.Array, _Trial, Convergence]:
-    coldest, callback = jnp.log(axis.wn.basis.beta), settings.callback
-    settings = replace(settings, callback=None)
-
-    def attempt(log_beta: jax.Array, start: Normal) -> _Trial:
-        equations = _at(model, axis, log_beta)
-        normal, outcome = iterate(lambda x: equations.normal_step(x)[0], start, settings)
-        p = equations.propagators(normal, 0.0)
-        return _Trial(normal, outcome, *leading_pairing(equations, p, settings))
+    coldest = xp.log(axis.beta)
 
     def probe(log_beta: jax.Array, carry: Any) -> tuple[Probe, Any]:
-        count, residuals, last = carry
-        trial = attempt(jnp.minimum(log_beta, coldest), last.normal)
+        count, residuals, start, _ = carry
+        reached = xp.minimum(log_beta, coldest)
+        trial = _attempt(model, axis, settings, reached, start)
         excess = trial.eigenvalue - 1
-        if callback:
-            jax.debug.callback(
-                partial(report, callback),
-                count + 1,
-                residual=jnp.abs(excess),
-                temperature=inverse(jnp.exp(jnp.minimum(log_beta, coldest))),
-                eigenvalue=trial.eigenvalue,
-            )
-        done = jnp.abs(excess) <= _SLACK * settings.tol
+        measured = {"temperature": inverse(xp.exp(reached)), "eigenvalue": trial.eigenvalue}
+        report(callback, count + 1, residual=xp.abs(excess), **measured)
+        done = xp.abs(excess) <= _SLACK * settings.tol
         done |= (log_beta >= coldest) & (excess < 0)
-        carry = count + 1, residuals.at[count].set(jnp.abs(excess)), trial
-        return Probe(excess, 0.3, done), carry
+        residuals = host.put(residuals, count, xp.abs(excess))
+        return Probe(excess, 0.3, done), (count + 1, residuals, trial.normal, trial)
 
-    first = jnp.minimum(-jnp.log(_FIRST_TEMPERATURE * model._equations(axis).unit), coldest)
-    start = _at(model, axis, first).start()
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(attempt, first, start))
-    residuals = jnp.full(_MOST_TEMPERATURES, jnp.nan, first.dtype)
+    first, start = _first_guess(model, axis)
+    blank = host.blank(_attempt, model, axis, settings, first, start)
+    residuals = xp.full(_MOST_TEMPERATURES, xp.nan, first.dtype)
     # Short steps, since on a coarse mesh the eigenvalue may fall again at low temperature.
-    log_beta, (count, residuals, trial) = find_root_carrying(
+    log_beta, (count, residuals, _, trial) = find_root_carrying(
         probe,
         first,
-        (jnp.zeros((), int), residuals, blank._replace(normal=start)),
+        (xp.zeros((), int), residuals, start, blank),
         reach=1.0,
         growth=1.0,
         max_evaluations=_MOST_TEMPERATURES,
     )
     found = residuals[count - 1] <= _SLACK * settings.tol
-    return jnp.minimum(log_beta, coldest), trial, Convergence(found, count, residuals)
+    return xp.minimum(log_beta, coldest), trial, Convergence(found, count, residuals)
+
+
+@program
+def _first_guess(model: Model, axis: HalfAxis) -> tuple[jax.Array, Normal]:
+    log_beta = -xp.log(_FIRST_TEMPERATURE * model._equations(axis).unit)
+    log_beta = xp.minimum(log_beta, xp.log(axis.beta))
+    return log_beta, _at(model, axis, log_beta).start()
+
+
+@program
+def _attempt(
+    model: Model, axis: HalfAxis, settings: Settings, log_beta: jax.Array, start: Normal
+) -> _Trial:
+    equations = _at(model, axis, log_beta)
+    normal, outcome = iterate(lambda x: equations.normal_step(x)[0], start, settings)
+    p = equations.propagators(normal, 0.0)
+    return _Trial(normal, outcome, *leading_pairing(equations, p, settings))
 
 
 def _at(model: Model, axis: HalfAxis, log_beta: jax.Array) -> Equations:
-    return model._equations(axis.rescale(jnp.exp(log_beta)))
+    return model._equations(axis.rescale(xp.exp(log_beta)))
 
 
 def _warn_if_coarse(state: Result) -> None:
-    spacing, pi_t = state.model._level_spacing(state), jnp.pi / state.beta
+    spacing, pi_t = state.model._level_spacing(state), np.pi / float(state.beta)
     if spacing > 2 * pi_t:
         warnings.warn(
             f"The levels near μ are {spacing:.3g} meV apart, but πT is {pi_t:.3g} meV at "

@@ -7,16 +7,18 @@ of 2πT, in which the weights do not depend on T.
 
 import functools
 import math
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from numpy.typing import NDArray
 from scipy.special import digamma
 
-from irjax._arrays import matmul, working_rounding
-from irjax.sampling.half_axis import HalfAxis
+from irjax._arrays import freeze, working_rounding
+from irjax.basis.finite_temp import FiniteTempBasis, both_statistics
+from irjax.linalg.host import xp
+from irjax.sampling.half_axis import HalfAxis, half_axis
 
 Table = NDArray[np.float64]
 
@@ -33,17 +35,34 @@ class WideBand(NamedTuple):
     poles: Table
     fit: tuple[Table, Table]  # from a functional's values on the poles to its weights
 
-    @staticmethod
-    def of(axis: HalfAxis) -> "WideBand":
-        lambda_ = axis.wn.basis.lambda_
-        return _tables(axis.wn._points, axis.wn_b._points, lambda_, working_rounding())
-
     def cutoff_weights(self, count: jax.Array) -> jax.Array:
         """w with w·f = Σ_{n≥0} clip(count - n, 0, 1) f(ω_n), for an even f."""
-        whole, a = jnp.floor(count), jnp.asarray(self.poles)
-        below = jnp.pi / 2 * jnp.tanh(jnp.pi * a) - _digamma(whole + 0.5 + 1j * a).imag
+        whole, a = xp.floor(count), xp.asarray(self.poles)
+        below = np.pi / 2 * xp.tanh(np.pi * a) - _digamma(whole + 0.5 + 1j * a).imag
         sums = below / a + (count - whole) / ((whole + 0.5) ** 2 + a**2)
-        return matmul(matmul(sums, self.fit[0]), self.fit[1])
+        return xp.matmul(xp.matmul(sums, self.fit[0]), self.fit[1])
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class WideAxis(HalfAxis):
+    wide: WideBand
+
+    @staticmethod
+    def of(basis: FiniteTempBasis) -> "WideAxis":
+        points = (
+            tuple(x.default_matsubara_sampling_points(positive_only=True).tolist())
+            for x in both_statistics(basis)
+        )
+        tables = _tables(*points, basis.lambda_, working_rounding())
+        return WideAxis(**vars(half_axis(basis)), wide=freeze(tables))
+
+
+def harmonic_sum(count: jax.Array) -> jax.Array:
+    """πT Σ_m w_m/|ω_m|."""
+    whole = xp.floor(count)
+    ends = _digamma(xp.stack([whole, 0 * whole]) + 0.5)
+    return ends[0] - ends[1] + (count - whole) / (whole + 0.5)
 
 
 @functools.lru_cache(maxsize=8)
@@ -73,7 +92,7 @@ def _fit(samples: Table, column_scale: Table, rounding: float) -> tuple[Table, T
 
 def _digamma(z: jax.Array) -> jax.Array:
     """JAX's takes only real numbers."""
-    steps = jnp.sum(1 / (z[:, None] + jnp.arange(_SHIFT)), axis=1)
+    steps = xp.sum(1 / (z[:, None] + xp.arange(_SHIFT)), axis=1)
     z = z + _SHIFT
-    series = jnp.polyval(jnp.array((*_SERIES[::-1], 0)), 1 / z**2)
-    return jnp.log(z) - 0.5 / z - series - steps
+    series = xp.polyval(xp.array((*_SERIES[::-1], 0)), 1 / z**2)
+    return xp.log(z) - 0.5 / z - series - steps

@@ -19,13 +19,13 @@ from irjax._arrays import (
     rounding_of,
 )
 from irjax._memory import checked_if_differentiated
+from irjax.engine.fermi_level import fermi_level
 from irjax.exchange import green
 from irjax.exchange.crystal import selected_atoms
-from irjax.exchange.fermi_level import fermi_level
 from irjax.exchange.green import Bands, GreenAt
 from irjax.exchange.model import TightBinding
 from irjax.exchange.result import Result
-from irjax.exchange.spectrum import eigenvectors, reduced
+from irjax.exchange.spectrum import eigenvectors, no_third_derivative, reduced
 from irjax.linalg.fft import fft
 from irjax.sampling.basis_set import FiniteTempBasisSet
 from irjax.sampling.model_bases import require_bases
@@ -93,7 +93,8 @@ def _solve(
     mu = model.mu
     if mu is None:
         assert model.n_electrons is not None
-        mu = fermi_level(h, levels, vectors, beta, model.n_electrons)
+        mu = fermi_level(h, beta, model.n_electrons * len(h), levels=levels)
+        mu += no_third_derivative(h).sum()
     reach = lax.stop_gradient(jnp.abs(levels - mu).max())
     valid = reach <= bases.wmax
 

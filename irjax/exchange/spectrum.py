@@ -16,7 +16,7 @@ from jax.nn import log_sigmoid, sigmoid
 
 from irjax._arrays import Scalar, as_working, matmul, nan_unless, required, rounding_of
 from irjax._checks import positive_scalar, real_number
-from irjax.linalg.stacks import for_each_matrix, is_hermitian
+from irjax.linalg.stacks import eigh, is_hermitian
 
 Function = Callable[[jax.Array], jax.Array]
 
@@ -54,17 +54,7 @@ def reduced(h: jax.Array, beta: Scalar, mu: Scalar) -> jax.Array:
 
 def eigenvectors(h: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The levels and the columns V of each matrix. Neither has a derivative."""
-    h = lax.stop_gradient(h)
-    if h.shape[-1] == 1:
-        return h[..., 0].real, jnp.ones_like(h)
-
-    def packed(a: jax.Array) -> jax.Array:
-        vectors, levels = lax.linalg.eigh(a[..., 1:, 1:], symmetrize_input=False)
-        return a.at[..., 0, 1:].set(levels).at[..., 1:, 1:].set(vectors)
-
-    # `for_each_matrix` keeps the shape, so a border makes room for the levels.
-    both = for_each_matrix(packed, jnp.pad(h, [(0, 0)] * (h.ndim - 2) + [(1, 0)] * 2))
-    return both[..., 0, 1:].real, both[..., 1:, 1:]
+    return eigh(lax.stop_gradient(h))
 
 
 def rotated(x: jax.Array, vectors: jax.Array) -> jax.Array:
@@ -83,10 +73,10 @@ def trace_of(g: Function, slope: Function, w: jax.Array) -> jax.Array:
     tangents = (curvatures[..., :, None] + curvatures[..., None, :]) / 2
     divided = jnp.where(close, tangents, secants) * (1 - jnp.eye(x.shape[-1], dtype=x.dtype))
     mixing = (divided * (w.real**2 + w.imag**2)).sum(axis=(-2, -1)) / 2
-    return g(diagonal).sum(axis=-1) + mixing + _no_third_derivative(w)
+    return g(diagonal).sum(axis=-1) + mixing + no_third_derivative(w)
 
 
-def _no_third_derivative(w: jax.Array) -> jax.Array:
+def no_third_derivative(w: jax.Array) -> jax.Array:
     """Zero through second order, and NaN beyond, where the expansion would be wrong."""
     change = (w - lax.stop_gradient(w)).real.sum(axis=(-2, -1))
     return 0 * jnp.abs(change) ** 2.5

@@ -11,6 +11,7 @@ import numpy as np
 
 from irjax.basis.abstract import AbstractBasis
 from irjax.basis.augmented import AugmentedBasis
+from irjax.basis.derived import ir_basis
 from irjax.offline import points, poles, polynomials
 from irjax.sampling.plan import default_tau_plan, matsubara_plan
 
@@ -38,7 +39,7 @@ _MISMATCH = 1e-3
 
 def ir_projection(basis: AbstractBasis) -> Any:
     """From the coefficients of the frame to the IR coefficients of G(τ)."""
-    ir = basis._ir
+    ir = ir_basis(basis)
     assert ir is not None
     matrix = np.eye(ir.size, basis.size, basis.size - ir.size)
     for l, extra in enumerate(basis._extras if isinstance(basis, AugmentedBasis) else ()):
@@ -78,7 +79,8 @@ def _patterns(basis_structure: Any) -> tuple[Any, list[tuple[str, Any]]]:
     """The singular values, and each cause with the coefficients [l, pattern] of its fits."""
     # The static part of a basis is all that its default plans need.
     basis = basis_structure.unflatten([None] * basis_structure.num_leaves)
-    ir, frame, count = basis._ir, basis._frame, basis._default_point_count
+    ir, frame, count = ir_basis(basis), basis._frame, basis._default_point_count
+    assert ir is not None
     kernel, projection = ir._expansion.kernel, ir_projection(basis)
 
     n = points.both_signs(basis._frequency_points(count))

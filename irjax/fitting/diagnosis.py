@@ -1,17 +1,30 @@
 """Whether coefficients decay with the singular values."""
 
+from functools import reduce
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from irjax._arrays import as_inexact, is_traced, matmul, rounding_of
+from irjax._arrays import (
+    Scalar,
+    Tree,
+    as_inexact,
+    is_traced,
+    matmul,
+    rounding_of,
+    working_rounding,
+)
 from irjax._checks import positive_number
 from irjax._pytree import Frozen
 from irjax.basis.abstract import AbstractBasis, require_basis
+from irjax.basis.derived import ir_basis
+from irjax.basis.finite_temp import FiniteTempBasis
 from irjax.fitting.causes import ADVICE, ir_projection, likely_cause
+from irjax.linalg import host
 from irjax.linalg.contraction import checked_axis
+from irjax.linalg.host import xp
 from irjax.sampling.base import FUNCTIONS
 
 # G_l / S_l may grow this much from the peak of G_l on, as for a pole at ±ω_max.
@@ -49,14 +62,14 @@ class Diagnosis(Frozen):
         if is_traced(self):
             raise TypeError("Return the diagnosis from jit or vmap, then read its cause.")
         case = self._worst_case()
-        if case._has_decayed:
+        if has_decayed(case):
             return None if case.ok else "too short"
         if np.isnan(case.tail):
             return "not finite"
         return likely_cause(case._worst, self._basis_structure)
 
     def __bool__(self) -> bool:
-        return bool(self.ok.all())
+        return bool(np.all(np.asarray(self.ok)))
 
     def __str__(self) -> str:
         return repr(self) if is_traced(self) else self._described(self.cause)
@@ -77,23 +90,10 @@ class Diagnosis(Frozen):
             f"reach {case.limit:.1e}. {ADVICE[cause]}"
         )
 
-    @property
-    def _has_decayed(self) -> jax.Array:
-        return self.tail <= self.limit
-
-    @property
-    def _badness(self) -> jax.Array:
-        return self.tail / self.limit + ~self.ok
-
-    def _worse_of(self, other: "Diagnosis") -> "Diagnosis":
-        ours = jnp.isnan(self.tail) | (self._badness >= other._badness)
-        worse: Diagnosis = jax.tree.map(lambda a, b: jnp.where(ours, a, b), self, other)
-        return worse
-
     def _worst_case(self) -> "Diagnosis":
-        host = jax.tree.map(np.asarray, self)
-        index = np.unravel_index(np.argmax(host._badness), host.ok.shape)
-        case: Diagnosis = jax.tree.map(lambda x: x[index], host)
+        known = jax.tree.map(np.asarray, self)
+        index = np.unravel_index(np.argmax(_badness(known)), known.ok.shape)
+        case: Diagnosis = jax.tree.map(lambda x: x[index], known)
         return case
 
 
@@ -111,7 +111,7 @@ def diagnose(
             rounding errors: 1e-12, or 1e-5 for single precision.
     """
     require_basis(basis)
-    ir = basis._ir
+    ir = ir_basis(basis)
     if ir is None or not basis._has_ir_frame:
         raise TypeError(
             "Polynomials, and poles of your own, give coefficients that decay whatever was "
@@ -129,13 +129,56 @@ def diagnose(
     if basis.size > ir.size:
         g_l = matmul(ir_projection(basis), g_l)
     verdict = _measure(g_l, constants, ir.significance, positive_number(tol, "tol"))
-    return Diagnosis._make(**verdict, _basis_structure=jax.tree.structure(basis))
+    return in_basis(verdict, basis)
 
 
-def diagnose_solution(basis: AbstractBasis, g_l: jax.Array, sigma_l: jax.Array) -> Diagnosis:
-    """The worse of the two."""
-    tol = max(_NEGLIGIBLE_TAIL, 100 * rounding_of(g_l))
-    return diagnose(basis, g_l, tol=tol)._worse_of(diagnose(basis, sigma_l, tol=tol))
+def diagnose_solution(significance: jax.Array, *coefficients: jax.Array) -> Diagnosis:
+    """The worst of these [l, column]. It has no basis until `in_basis` gives it one."""
+    tol = max(_NEGLIGIBLE_TAIL, 100 * working_rounding())
+    return reduce(worse_of, (_measure(x, x[:0], significance, tol) for x in coefficients))
+
+
+def in_basis(tree: Tree, basis: AbstractBasis | None) -> Tree:
+    """With this basis in each diagnosis. Without one, a program serves every Λ."""
+    structure = None if basis is None else jax.tree.structure(basis)
+
+    def changed(node: Any) -> Any:
+        if not isinstance(node, Diagnosis):
+            return node
+        return node._replace(_basis_structure=structure)
+
+    return jax.tree.map(changed, tree, is_leaf=lambda node: isinstance(node, Diagnosis))
+
+
+def basis_of(diagnosis: Diagnosis, beta: Scalar) -> FiniteTempBasis:
+    """The one that a solution was diagnosed in."""
+    return FiniteTempBasis._from_structure(diagnosis._basis_structure, beta)
+
+
+def is_in_basis(diagnosis: Diagnosis, basis: AbstractBasis) -> bool:
+    return diagnosis._basis_structure == jax.tree.structure(basis)
+
+
+def has_decayed(diagnosis: Diagnosis) -> jax.Array:
+    return diagnosis.tail <= diagnosis.limit
+
+
+def window_fault(diagnosis: Diagnosis) -> str:
+    """Empty if the tail is low. Iterating can make a narrow window look like noise."""
+    return (
+        diagnosis._described("wmax")
+        if float(diagnosis.tail) > float(diagnosis.limit)
+        else ""
+    )
+
+
+def worse_of(first: Diagnosis, second: Diagnosis) -> Diagnosis:
+    keep = xp.isnan(first.tail) | (_badness(first) >= _badness(second))
+    return jax.tree.map(lambda a, b: xp.where(keep, a, b), first, second)
+
+
+def _badness(diagnosis: Diagnosis) -> jax.Array:
+    return diagnosis.tail / diagnosis.limit + ~diagnosis.ok
 
 
 def telling_columns(x_l: jax.Array) -> jax.Array:
@@ -143,31 +186,32 @@ def telling_columns(x_l: jax.Array) -> jax.Array:
 
     They are picked by masks, as indexing would gather an array that is split over devices.
     """
-    x_l, axes = jax.lax.stop_gradient(x_l), tuple(range(1, x_l.ndim))
-    index = jnp.arange(x_l[0].size).reshape(x_l.shape[1:])
+    x_l, axes = host.stop_gradient(x_l), tuple(range(1, x_l.ndim))
+    index = xp.arange(x_l[0].size).reshape(x_l.shape[1:])
 
     def column(part: jax.Array) -> jax.Array:
-        size = jnp.nan_to_num(jnp.abs(part), nan=jnp.inf).max(axis=0)
+        size = xp.nan_to_num(xp.abs(part), nan=xp.inf).max(axis=0)
         chosen = index.max(where=size == size.max(), initial=0)
         return x_l.sum(axes, where=index == chosen)
 
-    return jnp.stack([column(x_l), column(x_l[-2:])], axis=1)
+    return xp.stack([column(x_l), column(x_l[-2:])], axis=1)
 
 
-@jax.jit
-def _measure(g_l: jax.Array, constants: jax.Array, s: jax.Array, tol: Any) -> dict[str, Any]:
-    g_l, constants = jax.lax.stop_gradient((g_l, constants))
-    size = jnp.abs(g_l)
+@host.staged
+def _measure(g_l: jax.Array, constants: jax.Array, s: jax.Array, tol: Any) -> Diagnosis:
+    g_l, constants = host.stop_gradient((g_l, constants))
+    size = xp.abs(g_l)
     # A constant in frequency leaves its rounding errors in the other coefficients.
-    largest = jnp.abs(jnp.vstack([g_l, constants])).max()
-    envelope = size.max(axis=1) / jnp.maximum(largest, jnp.finfo(size.dtype).tiny)
+    largest = xp.abs(xp.vstack([g_l, constants])).max()
+    envelope = size.max(axis=1) / xp.maximum(largest, xp.finfo(size.dtype).tiny)
     # The first half says how large the spectrum is. Either parity may be absent.
-    peak = jnp.argmax(envelope[: max(2, len(s) // 2)])
+    peak = xp.argmax(envelope[: max(2, len(s) // 2)])
     predicted = _MARGIN * envelope[peak] * s[-2:].max() / s[peak]
-    tail = jnp.where(jnp.isfinite(g_l).all(), envelope[-2:].max(), jnp.nan)
-    return {
-        "ok": (tail <= tol) | ((tail <= predicted) & (predicted < _BLIND)),
-        "tail": tail,
-        "limit": jnp.maximum(predicted, tol),
-        "_worst": g_l[:, jnp.argmax(size[-2:].max(axis=0))] + 0j,
-    }
+    tail = xp.where(xp.isfinite(g_l).all(), envelope[-2:].max(), xp.nan)
+    return Diagnosis._make(
+        ok=(tail <= tol) | ((tail <= predicted) & (predicted < _BLIND)),
+        tail=tail,
+        limit=xp.maximum(predicted, tol),
+        _worst=g_l[:, xp.argmax(size[-2:].max(axis=0))] + 0j,
+        _basis_structure=None,
+    )

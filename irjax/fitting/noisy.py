@@ -19,6 +19,7 @@ from irjax._arrays import (
 )
 from irjax._checks import positive_scalar
 from irjax.basis.abstract import AbstractBasis
+from irjax.basis.derived import ir_basis
 from irjax.fitting.inputs import Noise, as_rows, checked_constraints, checked_noise
 from irjax.fitting.result import NoisyFit, misfit, vagueness
 from irjax.linalg.constrained import Solution, constrained_lstsq
@@ -115,7 +116,7 @@ def _penalty(basis: AbstractBasis, regularization: Scalar | None) -> jax.Array:
         not is_traced(regularization) and np.all(regularization == 0)
     ):
         return jnp.zeros((0, basis.size))
-    ir = basis._ir
+    ir = ir_basis(basis)
     if ir is None:
         raise ValueError(
             "regularization needs singular values, which polynomials lack. Leave it out and "

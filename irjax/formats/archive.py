@@ -11,6 +11,7 @@ import math
 import os
 import zipfile
 import zlib
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -28,7 +29,8 @@ _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, ValueError, RuntimeError, O
 
 
 def write(path: str | os.PathLike[str], content: dict[str, Any], arrays: Arrays) -> None:
-    arrays = {name: np.asarray(array, "<f8", order="C") for name, array in arrays.items()}
+    """A complex array is stored as NAME_real and NAME_imag, and None is left out."""
+    arrays = {name: np.asarray(x, "<f8", order="C") for name, x in _real_members(arrays)}
     checksum = _checksum(content, arrays)
     header = {"format": "irjax", "version": VERSION, "content": content, "sha256": checksum}
     buffer = io.BytesIO()
@@ -56,17 +58,30 @@ def read(path: str | os.PathLike[str]) -> tuple[dict[str, Any], Arrays]:
 
     if not isinstance(header, dict) or header.get("format") != "irjax":
         raise foreign
-    version = header.get("version")
-    if isinstance(version, int) and version > VERSION:
-        raise FormatError(
-            f"{name}: the file has format version {version}, but this irjax reads only up "
-            f"to {VERSION}. Upgrade irjax."
-        )
-    if version != VERSION or header.get("sha256") != _checksum(
+    require_version(name, header, VERSION)
+    if header.get("version") != VERSION or header.get("sha256") != _checksum(
         header.get("content"), arrays
     ):
         raise damaged(name, "its checksum does not match")
     return header["content"], arrays
+
+
+def member(name: str, arrays: Arrays) -> Any:
+    """The real or complex array that was written under this name."""
+    if name in arrays:
+        return arrays[name]
+    parts = np.stack([arrays[f"{name}_real"], arrays[f"{name}_imag"]], axis=-1)
+    return parts.view(complex)[..., 0]
+
+
+def require_version(name: str, record: dict[str, Any], newest: int) -> None:
+    """Of the container, or of what it holds."""
+    version = record.get("version")
+    if isinstance(version, int) and version > newest:
+        raise FormatError(
+            f"{name}: the file has format version {version}, but this irjax reads only up "
+            f"to {newest}. Upgrade irjax."
+        )
 
 
 def damaged(name: str, symptom: str) -> FormatError:
@@ -75,15 +90,26 @@ def damaged(name: str, symptom: str) -> FormatError:
     )
 
 
+def _real_members(arrays: Arrays) -> Iterator[tuple[str, Any]]:
+    for name, x in arrays.items():
+        if np.iscomplexobj(x):
+            yield from (
+                (f"{name}_real", np.asarray(x).real),
+                (f"{name}_imag", np.asarray(x).imag),
+            )
+        elif x is not None:
+            yield name, x
+
+
 def _members(stream: Any) -> Arrays:
     with zipfile.ZipFile(stream) as archive:
         archive.getinfo("header.npy")
-        claimed = sum(member.file_size for member in archive.infolist())
+        claimed = sum(entry.file_size for entry in archive.infolist())
         if claimed > max(MAX_BYTES, os.fstat(stream.fileno()).st_size):
             raise ValueError(f"it claims more than the limit of {MAX_BYTES // 2**20} MiB")
         return {
-            member.removesuffix(".npy"): _array(archive.read(member))
-            for member in archive.namelist()
+            entry.removesuffix(".npy"): _array(archive.read(entry))
+            for entry in archive.namelist()
         }
 
 

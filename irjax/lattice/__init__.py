@@ -7,6 +7,7 @@ from irjax.lattice.gw import gw
 from irjax.lattice.hubbard import Hubbard
 from irjax.lattice.one_shot import second_order, second_order_result
 from irjax.lattice.result import Result
+from irjax.lattice.self_consistency import solve
 
 __all__ = [
     "GapResult",
@@ -18,4 +19,5 @@ __all__ = [
     "linearised_gap",
     "second_order",
     "second_order_result",
+    "solve",
 ]

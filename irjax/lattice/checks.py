@@ -3,11 +3,11 @@
 import math
 from typing import Any
 
-import jax
-
 from irjax._arrays import real_dtype
 from irjax._devices import Devices
 from irjax._memory import require_memory
+from irjax.engine import own_theory
+from irjax.fitting.diagnosis import is_in_basis
 from irjax.lattice.grid import Grid
 from irjax.lattice.hoppings import described
 from irjax.lattice.hubbard import Hubbard
@@ -25,7 +25,7 @@ def checked_grid(method: str, model: Any, bases: Any, device_mesh: Any) -> Grid:
     require_bases(bases, model.dispersion)
     if model.u.ndim:
         raise ValueError("This is a batch of models. Solve them with jax.vmap.")
-    if model.v is not None and method != "gw":
+    if model.v is not None and method not in ("gw", own_theory.NAME):
         raise ValueError(
             f"{method} takes only the on-site U, but the model has a V(q). Use lattice.gw, "
             "or leave v out."
@@ -40,10 +40,10 @@ def checked_grid(method: str, model: Any, bases: Any, device_mesh: Any) -> Grid:
     return Grid(half_axis(bases.basis_f, devices), mesh)
 
 
-def require_usable_start(start: Any, grid: Grid) -> None:
+def require_usable_start(start: Any, bases: Any, grid: Grid) -> None:
     if not isinstance(start, Result):
         raise TypeError(f"start must be a lattice.Result, got {type(start).__name__}.")
-    same_basis = start.diagnosis._basis_structure == jax.tree.structure(grid.basis)
+    same_basis = is_in_basis(start.diagnosis, bases.basis_f)
     if not same_basis or start.g_iw.shape[1:] != grid.mesh:
         raise ValueError(
             "start must be one result on the same k mesh and the same bases. For another "
@@ -54,7 +54,7 @@ def require_usable_start(start: Any, grid: Grid) -> None:
 def require_room(grid: Grid, copies: float, purpose: str) -> None:
     """For so many arrays the size of G."""
     points = math.prod(grid.mesh)
-    needed = copies * grid.basis.size * points * real_dtype().itemsize
+    needed = copies * grid.axis.size * points * real_dtype().itemsize
     remedy = (
         "Use a coarser mesh, bases with a larger eps, a smaller mixing_depth, or more "
         "devices through device_mesh."

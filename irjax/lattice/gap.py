@@ -6,7 +6,6 @@ from functools import partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from irjax._arrays import (
@@ -17,6 +16,7 @@ from irjax._arrays import (
     rounding_of,
 )
 from irjax._devices import Devices
+from irjax.fitting.diagnosis import in_basis
 from irjax.lattice import one_shot
 from irjax.lattice.approximation import Susceptibilities
 from irjax.lattice.checks import require_room
@@ -24,10 +24,13 @@ from irjax.lattice.flex import FLEX
 from irjax.lattice.gf2 import GF2
 from irjax.lattice.grid import Grid
 from irjax.lattice.gw import GW
+from irjax.lattice.hubbard import bare_interaction
 from irjax.lattice.pairing import Kernel
 from irjax.lattice.result import Result
 from irjax.lattice.symmetry import REMEDY, group_of, natural_channel
 from irjax.lattice.wedge import Wedge, wedge_of
+from irjax.linalg import host
+from irjax.linalg.host import xp
 from irjax.sampling.half_axis import half_axis
 from irjax.solve.convergence import Convergence, warn_unless_converged
 from irjax.solve.eigenvalue import explain_eigenvalue, leading_eigenpair, peak_of
@@ -94,6 +97,11 @@ def linearised_gap(
             "result must come from lattice.flex, gw, gf2 or second_order_result, got "
             f"{type(result).__name__}."
         )
+    if result.method not in APPROXIMATIONS:
+        raise ValueError(
+            "A self-energy of your own has no known pairing interaction. The gap "
+            "equation takes a result of lattice.flex, gw, gf2 or second_order_result."
+        )
     if result.mu.ndim:
         raise ValueError("This is a batch of results. Use jax.vmap for their gaps too.")
     mesh = result.g_iw.shape[1:]
@@ -114,35 +122,33 @@ def linearised_gap(
     require_room(grid, _COPIES + KRYLOV_VECTORS * share, "the gap equation")
 
     noise = np.random.default_rng(0).normal(size=wedge.mask.shape) * wedge.mask
-    tables = freeze((wedge, noise))
-    gap, symmetric = _solve(result, grid, *tables, settings, channel)
-    required(
-        symmetric | ~result.converged,
-        lambda: f"This solution lacks the symmetry {symmetry!r}. {REMEDY}",
-    )
+    inputs = in_basis(result, None), grid, *freeze((wedge, noise)), settings
+    light = grid.devices.mesh is None and 2 * result.g_iw.size <= host.LIGHT
+    gap, usable = host.run(partial(_solve, channel), *inputs, light=light)
+    required(usable, lambda: f"This solution lacks the symmetry {symmetry!r}. {REMEDY}")
     warn_unless_converged(gap.converged, lambda: _explain(result, gap))
     return gap
 
 
-@partial(jax.jit, static_argnums=5)
+@partial(host.staged, static_argnums=0)
 def _solve(
+    channel: str,
     result: Result,
     grid: Grid,
     wedge: Wedge,
     noise: jax.Array,
     settings: Settings,
-    channel: str,
 ) -> tuple[GapResult, jax.Array]:
-    model, devices = result.model, grid.devices
+    v, devices = bare_interaction(result.model), grid.devices
     chi = Susceptibilities(result.chi0_iw, result.chi_spin_iw, result.chi_charge_iw)
-    retarded = APPROXIMATIONS[result.method].pairing(model, chi, channel)
+    retarded = APPROXIMATIONS[result.method].pairing(v, chi, channel)
     symmetric = _is_symmetric(devices.split(result.g_iw[0], None), wedge)
-    kernel = Kernel.of(grid, wedge, nan_unless(symmetric, result.g_iw), retarded, model._v_q)
+    kernel = Kernel.of(grid, wedge, nan_unless(symmetric, result.g_iw), retarded, v)
 
     def operator(vector: jax.Array) -> jax.Array:
         return devices.flattened(kernel(devices.unflattened(vector, noise.shape[1:])))
 
-    start = devices.flattened(jnp.repeat(noise, len(result.frequencies), axis=0))
+    start = devices.flattened(xp.repeat(noise, len(result.frequencies), axis=0))
     eigenvalue, vector, report = leading_eigenpair(operator, start, settings)
     gap = kernel.on_whole_mesh(
         devices.unflattened(vector / peak_of(vector), noise.shape[1:])
@@ -151,13 +157,15 @@ def _solve(
     eigenvalue, gap = (differentiable_if(converged, x) for x in (eigenvalue, gap))
     residuals = devices.split(report.residuals, None)
     fields = eigenvalue, result.frequencies, gap, channel
-    return GapResult(converged, report.iterations, residuals, *fields), symmetric
+    return GapResult(
+        converged, report.iterations, residuals, *fields
+    ), symmetric | ~result.converged
 
 
 def _is_symmetric(g: jax.Array, wedge: Wedge) -> jax.Array:
-    g = jax.lax.stop_gradient(g).ravel()
-    change = jnp.abs(g[wedge.equivalents] - g).max()
-    return change <= rounding_of(g) ** 0.4 * jnp.abs(g).max()
+    g = host.stop_gradient(g).ravel()
+    change = xp.abs(g[wedge.equivalents] - g).max()
+    return change <= rounding_of(g) ** 0.4 * xp.abs(g).max()
 
 
 def _explain(result: Result, gap: GapResult) -> str:

@@ -1,13 +1,14 @@
 """Self-consistent second-order perturbation theory on a lattice."""
 
+import os
+
 import jax
 from jax.sharding import Mesh
 
-from irjax._arrays import Scalar
 from irjax.lattice.approximation import Approximation, Susceptibilities
 from irjax.lattice.hubbard import Hubbard
 from irjax.lattice.result import Result
-from irjax.lattice.self_consistency import solve
+from irjax.lattice.self_consistency import solve_with
 from irjax.sampling.basis_set import FiniteTempBasisSet
 from irjax.solve.iteration import Callback
 
@@ -22,22 +23,23 @@ def gf2(
     mixing: float = 0.7,
     mixing_depth: int = 8,
     callback: Callback | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
     device_mesh: Mesh | None = None,
 ) -> Result:
     """Solve GF2. The arguments are those of `flex`.
 
     Σ(r, τ) = U² G(r, τ)² G(-r, β - τ)
     """
-    options = tol, max_iterations, mixing, mixing_depth, callback
-    return solve(GF2, model, bases, start, device_mesh, *options)
+    options = tol, max_iterations, mixing, mixing_depth, callback, checkpoint, device_mesh
+    return solve_with(GF2, model, bases, start, *options)
 
 
-def _susceptibilities(model: Hubbard, chi0: jax.Array, scale: Scalar) -> Susceptibilities:
+def _susceptibilities(u: jax.Array, chi0: jax.Array) -> Susceptibilities:
     return Susceptibilities(chi0, chi0, chi0)
 
 
-def _pairing(model: Hubbard, chi: Susceptibilities, channel: str) -> jax.Array:
-    return (1 if channel == "singlet" else -1) * model.u**2 * chi.bare
+def _pairing(u: jax.Array, chi: Susceptibilities, channel: str) -> jax.Array:
+    return (1 if channel == "singlet" else -1) * u**2 * chi.bare
 
 
 GF2 = Approximation("gf2", None, _susceptibilities, None, _pairing)

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from irjax._arrays import rounding_of
@@ -108,10 +107,10 @@ class Hubbard(Frozen):
         if self.filling is None:
             width = np.ptp(np.append(levels, np.asarray(self.mu)))
         else:  # the μ of a nearly empty or full band lies outside it
-            width = np.ptp(levels) - np.log(min(self.filling, 2 - self.filling)) / beta
-        width += np.abs(
-            np.asarray(self.u) + (0 if self.v is None else np.asarray(self.v))
-        ).max()
+            filling = float(self.filling)
+            width = np.ptp(levels) - np.log(min(filling, 2 - filling)) / beta
+        v = 0 if self.v is None else np.asarray(self.v)
+        width += np.abs(np.asarray(self.u) + v).max()
         return bases_covering(beta, float(beta * _WINDOW_IN_BANDWIDTHS * width), eps)
 
     @property
@@ -124,16 +123,10 @@ class Hubbard(Frozen):
         v = "" if self.v is None else ", with v"
         return f"Hubbard(mesh={self.mesh}, u={self.u}, {fixed}{v})"
 
-    @property
-    def _v_q(self) -> jax.Array:
-        """U + V(q). Only the even part of V acts, which matters to derivatives."""
-        return self.u if self.v is None else self.u + (self.v + inverted(self.v)) / 2
 
-    @property
-    def _unit(self) -> jax.Array:
-        """An energy of the order of the hopping, so that no setting depends on the units."""
-        width = jax.lax.stop_gradient(jnp.ptp(self.dispersion) + jnp.abs(self._v_q).max())
-        return jnp.where(width > 0, width / 10, 1)
+def bare_interaction(model: Hubbard) -> jax.Array:
+    """U + V(q). Only the even part of V acts, which matters to derivatives."""
+    return model.u if model.v is None else model.u + (model.v + inverted(model.v)) / 2
 
 
 def _checked_filling(value: Any) -> jax.Array:

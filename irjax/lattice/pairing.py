@@ -9,11 +9,10 @@ F(k, β - τ) to F(-k, τ), so half of the times are transformed.
 from dataclasses import dataclass
 
 import jax
-import jax.numpy as jnp
-from jax import lax
 
-from irjax.lattice.grid import Grid, inverted
+from irjax.lattice.grid import Grid, convolution, inverted
 from irjax.lattice.wedge import Wedge
+from irjax.linalg.host import complex_of, xp
 
 
 @jax.tree_util.register_dataclass
@@ -32,39 +31,39 @@ class Kernel:
         def propagator(wedge: Wedge, g: jax.Array) -> jax.Array:
             pair = (g * inverted(g, 1).conj()).reshape(len(g), -1)
             real, imaginary = wedge.pair_weights
-            return lax.complex(
+            return complex_of(
                 wedge.project(pair.real, real), wedge.project(pair.imag, imaginary)
             )
 
         pair = grid.devices.along_split_axis(propagator, wedge, g)
-        instantaneous = jnp.broadcast_to(instantaneous, grid.mesh)
+        instantaneous = xp.broadcast_to(instantaneous, grid.mesh)
         return Kernel(grid, wedge, pair, grid.boson_to_rt(retarded), instantaneous)
 
     def __call__(self, gap: jax.Array) -> jax.Array:
-        grid, wedge = self.grid, self.wedge
-        f = self.pair_propagator * lax.complex(*jnp.split(gap, 2))
+        grid, wedge, fermions = self.grid, self.wedge, self.grid.axis.fermions
+        f = self.pair_propagator * complex_of(*xp.split(gap, 2))
 
-        even, odd = grid.to_times(grid.axis.fermion_to_tau, f.imag, f.real)
+        even, odd = grid.to_times(fermions.blocks_to_times, f.imag, f.real)
         f_rt = grid.to_sites(self._on_mesh(odd, even))
         product = grid.to_momenta(self.retarded * f_rt).reshape(len(f_rt), -1)
         even = 2 * wedge.project(product, wedge.imaginary.weights)
         odd = 2 * wedge.project(product, wedge.real.weights)
-        imaginary, real = grid.to_frequencies(grid.axis.fermion_to_wn, even, odd)
+        imaginary, real = grid.to_frequencies(fermions.blocks_to_frequencies, even, odd)
 
-        at_zero = grid.devices.split(grid.axis.wn.matsubara_sum(f.real), None)
+        at_zero = grid.devices.split(fermions.matsubara_sum(f.real), None)
         at_zero = wedge.expand(at_zero, wedge.real).reshape(grid.mesh)
-        constant = grid.convolution(self.instantaneous, at_zero).ravel()
+        constant = convolution(grid.devices, self.instantaneous, at_zero).ravel()
         real += wedge.project(constant, wedge.real.weights)
-        return -jnp.concatenate([wedge.mask[0] * real, wedge.mask[1] * imaginary])
+        return -xp.concatenate([wedge.mask[0] * real, wedge.mask[1] * imaginary])
 
     def on_whole_mesh(self, gap: jax.Array) -> jax.Array:
         """Δ as [frequency, *mesh]."""
 
         def expand(wedge: Wedge, x: jax.Array) -> jax.Array:
             parts = wedge.expand(x.real, wedge.real), wedge.expand(x.imag, wedge.imaginary)
-            return lax.complex(*parts).reshape(-1, *self.grid.mesh)
+            return complex_of(*parts).reshape(-1, *self.grid.mesh)
 
-        gap = lax.complex(*jnp.split(gap, 2))
+        gap = complex_of(*xp.split(gap, 2))
         return self.grid.devices.along_split_axis(expand, self.wedge, gap)
 
     def _on_mesh(self, real: jax.Array, imaginary: jax.Array) -> jax.Array:

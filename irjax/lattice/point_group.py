@@ -9,12 +9,12 @@ import itertools
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from irjax._arrays import rounding_of
 from irjax.lattice.hubbard import Hubbard
+from irjax.linalg import host
+from irjax.linalg.host import xp
 
 _LARGEST_GROUP, _PROBES = 48, 16
 
@@ -23,31 +23,32 @@ def representatives(model: Hubbard) -> jax.Array:
     """For each flat index of the mesh, the first that is equivalent to it."""
     mesh = model.mesh
     functions = [x.ravel() for x in (model.dispersion, model.v) if x is not None]
-    operations, points = jnp.asarray(_candidates(mesh)), jnp.arange(functions[0].size)
+    operations, points = xp.asarray(_candidates(mesh)), xp.arange(functions[0].size)
 
-    def is_symmetry(operation: jax.Array, k: Any) -> jax.Array:
-        changes = (jnp.abs(f[_mapped(operation, k, mesh)] - f[k]).max() for f in functions)
-        limits = (64 * rounding_of(f) * jnp.abs(f).max() for f in functions)
-        return jnp.all(jnp.array(list(changes)) <= jnp.array(list(limits)))
+    def is_symmetry(images: jax.Array, k: Any) -> jax.Array:
+        changes = ((f, xp.abs(f[images] - f[k]).max(axis=-1)) for f in functions)
+        return xp.stack(
+            [x <= 64 * rounding_of(f) * xp.abs(f).max() for f, x in changes]
+        ).all(0)
 
     # A few points rule out nearly all candidates, of which 3D has thousands.
     probes = np.random.default_rng(0).integers(len(points), size=_PROBES)
-    likely = jax.vmap(is_symmetry, (0, None))(operations, probes)
-    (chosen,) = jnp.nonzero(likely, size=_LARGEST_GROUP)
+    likely = is_symmetry(_mapped(operations, probes, mesh), probes)
+    chosen = xp.argsort(~likely, stable=True)
 
     def include(i: jax.Array, first: jax.Array) -> jax.Array:
-        operation = operations[chosen[i]]
-        images = jnp.minimum(first, _mapped(operation, points, mesh))
-        return jnp.where(is_symmetry(operation, points), images, first)
+        images = _mapped(operations[chosen[i]], points, mesh)
+        return xp.where(is_symmetry(images, points), xp.minimum(first, images), first)
 
-    first = lax.fori_loop(0, jnp.minimum(likely.sum(), _LARGEST_GROUP), include, points)
-    return first.astype(jnp.int32)
+    first = host.fori_loop(xp.minimum(likely.sum(), _LARGEST_GROUP), include, points)
+    return first.astype(np.int32)
 
 
-def _mapped(operation: jax.Array, k: jax.Array, mesh: tuple[int, ...]) -> jax.Array:
-    indices = jnp.unravel_index(k, mesh)
-    images = [sum(m * j for m, j in zip(row, indices, strict=True)) for row in operation]
-    return jnp.ravel_multi_index(images, mesh, mode="wrap")
+def _mapped(operations: jax.Array, k: Any, mesh: tuple[int, ...]) -> jax.Array:
+    """The flat indices of Mk, as [*operations, k]."""
+    indices, axes = xp.unravel_index(k, mesh), range(len(mesh))
+    images = [sum(operations[..., i, j, None] * indices[j] for j in axes) for i in axes]
+    return xp.ravel_multi_index(images, mesh, mode="wrap")
 
 
 @functools.lru_cache(maxsize=8)

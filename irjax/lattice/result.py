@@ -6,7 +6,7 @@ import jax
 
 from irjax._devices import ONE_DEVICE, Devices
 from irjax.basis.finite_temp import FiniteTempBasis
-from irjax.fitting.diagnosis import Diagnosis
+from irjax.fitting.diagnosis import Diagnosis, basis_of
 from irjax.lattice.hubbard import Hubbard
 from irjax.sampling.basis_set import FiniteTempBasisSet
 from irjax.solve.convergence import Convergence
@@ -35,7 +35,7 @@ class Result(Convergence):
         diagnosis: Whether G and Σ fit in the basis: the worse of their two diagnoses.
         beta: The inverse temperature.
         model: The model that was solved.
-        method: "second-order", "gf2", "gw" or "flex".
+        method: "second-order", "gf2", "gw", "flex", or "custom" for `solve`.
     """
 
     mu: jax.Array
@@ -59,7 +59,7 @@ class Result(Convergence):
     @property
     def basis(self) -> FiniteTempBasis:
         """The fermionic basis of the calculation."""
-        return FiniteTempBasis._from_structure(self.diagnosis._basis_structure, self.beta)
+        return basis_of(self.diagnosis, self.beta)
 
     @property
     def bases(self) -> FiniteTempBasisSet:

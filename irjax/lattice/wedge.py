@@ -10,11 +10,10 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from irjax.lattice.grid import columns
 from irjax.lattice.symmetry import Characters, Matrix, as_matrix
+from irjax.linalg.host import columns, xp
 
 
 class Part(NamedTuple):
@@ -39,7 +38,7 @@ class Wedge:
 
     def project(self, x: jax.Array, weights: jax.Array) -> jax.Array:
         """From [..., k] to the irreducible points of its symmetric part."""
-        return jnp.sum(columns(x, self.images) * weights[:, None], axis=-2)
+        return xp.sum(columns(x, self.images) * weights[:, None], axis=-2)
 
 
 @functools.lru_cache(maxsize=4)

@@ -47,7 +47,7 @@ def freeze_contraction(
     """From float64 host matrices, with blocks wherever symmetry allows."""
     blocks = None
     if len(factors) == 1 and source and target:
-        blocks = _parity_blocks(factors[0], source, target)
+        blocks = parity_blocks(factors[0], source, target)
     return freeze(Contraction(factors, blocks, source, target, beta_power))
 
 
@@ -119,7 +119,7 @@ def _product(matrix: jax.Array, x: jax.Array, axis: int) -> Any:
     return einsum(matrix, [x.ndim, axis], x, inner, outer)
 
 
-def _parity_blocks(matrix: Any, source: Folding, target: Folding) -> tuple[Any, Any]:
+def parity_blocks(matrix: Any, source: Any, target: Any) -> tuple[Any, Any]:
     """Send the unit vectors of each part through the matrix."""
     sizes = [len(part) for part in source.split(np.zeros(source.size, complex), 0)]
 

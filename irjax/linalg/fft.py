@@ -18,6 +18,8 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jax.lax import FftType
 
+from irjax.linalg import host
+
 _MOST_ELEMENTS = 32767  # that XLA transforms on one thread
 
 Lengths = tuple[int, ...]
@@ -25,6 +27,9 @@ Lengths = tuple[int, ...]
 
 def fft(x: jax.Array, kind: FftType, lengths: Lengths) -> jax.Array:
     """As `lax.fft`, over the last axes."""
+    if host.is_active():
+        transform = getattr(np.fft, f"{kind.name.lower()}n")
+        return transform(x, lengths, range(-len(lengths), 0))
     if jax.__version_info__ < (0, 11) or jax.default_backend() != "cpu":
         return lax.fft(x, kind, lengths)
     return fft_in_pieces(x, kind, lengths)

@@ -12,15 +12,54 @@ from jax.custom_batching import sequential_vmap
 from jax.scipy.linalg import lu_factor, lu_solve
 
 from irjax._arrays import matmul, rounding_of
+from irjax.linalg import host
+from irjax.linalg.host import xp
 
 # OpenBLAS shares a triangular solve among threads from this many real numbers on. They
 # then spin for 0.1 s, on cores that XLA needs. A few narrower solves avoid that for free.
 _THREADED_SOLVE, _MAX_SLICES = 1024, 5
 
 
-@jax.custom_jvp
+def hermitian(a: jax.Array) -> jax.Array:
+    """The Hermitian part."""
+    return (a + a.conj().mT) / 2
+
+
+def symmetric(a: jax.Array) -> jax.Array:
+    return (a + a.mT) / 2
+
+
+def trace(a: jax.Array) -> jax.Array:
+    return xp.trace(a, axis1=-2, axis2=-1)
+
+
+def eigh(a: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The ascending levels, and the vectors as columns. Not finite for a not finite."""
+    if a.shape[-1] == 1:
+        return a[..., 0].real, xp.ones_like(a)
+    if host.is_active():
+        return _or_nan(np.linalg.eigh, a, (a[..., 0].real, a))
+    # One at a time on a CPU, as in `for_each_matrix`.
+    in_turn, stack = partial(lax.map, jnp.linalg.eigh), a.reshape(-1, *a.shape[-2:])
+    levels, vectors = lax.platform_dependent(stack, cpu=in_turn, default=jnp.linalg.eigh)
+    return levels.reshape(a.shape[:-1]), vectors.reshape(a.shape)
+
+
 def inverse(a: jax.Array) -> jax.Array:
     """Each a⁻¹. Its derivatives are matrix products, with no further solves."""
+    return _or_nan(np.linalg.inv, a, a) if host.is_active() else _inverse(a)
+
+
+def _or_nan(factorise: Callable[[Any], Any], a: Any, like: Any) -> Any:
+    """NumPy raises where JAX gives NaN."""
+    try:
+        return factorise(a)
+    except np.linalg.LinAlgError:
+        return jax.tree.map(lambda x: x * np.nan, like)
+
+
+@jax.custom_jvp
+def _inverse(a: jax.Array) -> jax.Array:
     if a.shape[-1] == 1:
         return 1 / a
     if a.shape[-1] == 2:
@@ -32,10 +71,10 @@ def inverse(a: jax.Array) -> jax.Array:
     return for_each_matrix(_invert, a)
 
 
-@inverse.defjvp
+@_inverse.defjvp
 def _inverse_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
     (a,), (da,) = primals, tangents
-    x = inverse(a)
+    x = _inverse(a)
     return x, -matmul(x, matmul(da, x))
 
 

@@ -1,11 +1,15 @@
-"""What a method supplies to the self-consistent loop."""
+"""The built-in theories of a molecule, as the engine takes them."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, NamedTuple, cast
 
 import jax
+import jax.numpy as jnp
 
+from irjax.engine.problem import Problem, Response, Theory
 from irjax.molecule.interaction import Interaction
+from irjax.molecule.model import Model
 from irjax.sampling.half_axis import HalfAxis
 
 
@@ -18,11 +22,42 @@ class Sizes(NamedTuple):
     devices: int
 
 
-class Approximation(NamedTuple):
+Workspace = Callable[[Sizes], tuple[float, float]]
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Approximation(Theory):
     name: str
     # From V and G(τ) to Σ̃(τ), in the precision of its arguments.
     self_energy: Callable[[Interaction, HalfAxis, jax.Array], jax.Array]
     # From V, dV and Ĝ(iν) to the change of the Luttinger-Ward functional Φ̃ at fixed G.
-    functional_change: Callable[[Interaction, Interaction, HalfAxis, jax.Array], jax.Array]
+    functional_change: Callable[[Problem, Interaction, Interaction, jax.Array], jax.Array]
     # About how many numbers one evaluation holds on a device, and one with its derivative.
-    workspace: Callable[[Sizes], tuple[float, float]]
+    workspace: Workspace
+
+    def __call__(self, problem: Problem, g_iw: jax.Array, own: Any) -> Response:
+        v, g = cast(Model, problem.model).v, problem.to_times(g_iw)
+        return Response(problem.to_frequencies(self.self_energy(v, problem.axis, g)))
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Sketch(Theory):
+    """Σ̃ to about seven digits: in single precision, on the times of a shorter basis."""
+
+    approximation: Approximation
+    axis: HalfAxis
+
+    is_sketch: ClassVar[bool] = True
+
+    def __call__(self, problem: Problem, g_iw: jax.Array, own: Any) -> Response:
+        short = replace(problem, axis=self.axis)
+        g = short.to_times(g_iw)
+        v, rough = jax.tree.map(_in_single_precision, (cast(Model, problem.model).v, g))
+        sigma = self.approximation.self_energy(v, self.axis, rough)
+        return Response(short.to_frequencies(sigma.astype(g.dtype)))
+
+
+def _in_single_precision(x: jax.Array) -> jax.Array:
+    return x.astype(jnp.complex64 if jnp.iscomplexobj(x) else jnp.float32)

@@ -20,6 +20,8 @@ def require_gradient_of(system: Hamiltonian, gradient: Any) -> None:
             "gradient must be a concrete Hamiltonian, as returned by "
             "jax.grad(energy)(system). Call forces outside jit, grad and vmap."
         )
+    if any(map(np.iscomplexobj, jax.tree.leaves((system, gradient)))):
+        raise ValueError("PySCF has no derivatives of complex integrals. Use a real system.")
     if not np.isfinite(gradient.h).all():
         raise ValueError("The gradient is NaN, so the solver has probably not converged.")
     if is_factorised(gradient.v.shape) and not is_factorised(system.v.shape):

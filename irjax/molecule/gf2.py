@@ -1,22 +1,21 @@
 """Self-consistent second-order perturbation theory."""
 
-import itertools
 import os
-from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh
 
-from irjax._arrays import einsum, matmul
+from irjax._arrays import einsum
+from irjax.engine.problem import Problem
 from irjax.molecule.approximation import Approximation, Sizes
-from irjax.molecule.dyson import dynamic_energy
+from irjax.molecule.diagrams import Vertices, over_time_pairs
 from irjax.molecule.hamiltonian import Hamiltonian
 from irjax.molecule.interaction import Interaction
-from irjax.molecule.pairs import over_time_pairs, unpair_times
+from irjax.molecule.model import dynamic_energy
 from irjax.molecule.result import Result
-from irjax.molecule.self_consistency import solve
+from irjax.molecule.self_consistency import solve_with
 from irjax.sampling.basis_set import FiniteTempBasisSet
 from irjax.sampling.half_axis import HalfAxis
 from irjax.solve.iteration import Callback
@@ -37,53 +36,35 @@ def gf2(
 ) -> Result:
     """Solve GF2. The arguments are those of `gw`.
 
-    Σ̃^σ_ij(τ) = -Σ_σ' G^σ_kl(τ) G^σ'_qm(τ) G^σ'_np(-τ) V_ikpq (V_ljmn - δ_σσ' V_mjln)
+    Σ̃^σ_ij(τ) = -Σ_σ' V_iabc G^σ_ad(τ) G^σ'_ce(τ) G^σ'_fb(-τ) (V_djef - δ_σσ' V_ejdf)
     """
     options = tol, max_iterations, mixing, mixing_depth, callback, checkpoint, device_mesh
-    return solve(GF2, model, bases, mu, *options)
+    return solve_with(GF2, model, bases, mu, *options)
 
 
-def self_energy(interaction: Interaction, mesh: HalfAxis, g: jax.Array) -> jax.Array:
-    """Σ̃(τ) from G(τ), both as [τ, σ, i, j]."""
-    spins, n = g.shape[1:3]
-    orbital_sets = len(interaction.a)
-    blocks = itertools.product(range(orbital_sets), repeat=2)
-    integrals = {block: interaction.four_index(*block) for block in blocks}
-    vertices = {}
-    for s, t in itertools.product(range(spins), repeat=2):
-        v = integrals[s % orbital_sets, t % orbital_sets]
-        w_lmnj = (2 // spins) * einsum("ljmn->lmnj", v)
-        if s == t:
-            w_lmnj -= einsum("mjln->lmnj", v)
-        vertices[s, t] = v, w_lmnj.reshape(-1, n), w_lmnj.swapaxes(1, 2).reshape(-1, n)
+def self_energy(v: Interaction, axis: HalfAxis, g: jax.Array) -> jax.Array:
+    """Σ̃(τ) from G(τ). If the spins are equal, one stands for both in the direct term."""
+    spins = range(g.shape[1])
 
-    def attach(g: jax.Array, x: jax.Array) -> jax.Array:
-        """y_d'abc = G_d'd x_abcd: one matrix product, with no transposition in memory."""
-        return matmul(g, x.reshape(-1, n).T).reshape(-1, n)
+    def vertices(s: int, t: int) -> Vertices:
+        direct = v.four_index(s, t)
+        exchanged = einsum("ejdf->djef", direct) if s == t else 0
+        return Vertices.of(direct, 2 // len(spins) * direct - exchanged)
 
-    def at_two_times(vertices: Any, pair: jax.Array) -> jax.Array:
-        # G(-τ) = -G(β - τ). The times τ and β - τ share the bubble, with m and n exchanged.
-        early, late = pair
-        sigma = jnp.zeros_like(pair)
-        for (s, t), (v, w_lmnj, w_lnmj) in vertices.items():
-            bubble_mnik = attach(early[t], attach(late[t], v))
-            sigma = sigma.at[0, s].add(matmul(attach(early[s], bubble_mnik).T, w_lmnj))
-            sigma = sigma.at[1, s].add(matmul(attach(late[s], bubble_mnik).T, w_lnmj))
-        return sigma
+    def at(vertices: Any, g: jax.Array) -> jax.Array:
+        terms = [[vertices[s][t].joined(g[:, s], g[:, t]) for t in spins] for s in spins]
+        return -jnp.stack([sum(row) for row in terms], axis=1)
 
-    sigma = over_time_pairs(at_two_times, mesh.devices, vertices, g)
-    return mesh.devices.by_columns(partial(unpair_times, times=len(g)), sigma)
+    return over_time_pairs(at, axis, [[vertices(s, t) for t in spins] for s in spins], g)
 
 
 def functional_change(
-    v: Interaction, dv: Interaction, mesh: HalfAxis, g_iw: jax.Array
+    problem: Problem, v: Interaction, dv: Interaction, g_iw: jax.Array
 ) -> jax.Array:
     """Of Φ̃ = ¼ Σ_σ T Σ_n Tr[Σ̃ G]."""
-    g = mesh.devices.by_columns(mesh.fermion_to_tau, g_iw)
-    _, change = jax.jvp(lambda v: self_energy(v, mesh, g), (v,), (dv,))
-    return (
-        dynamic_energy(mesh, mesh.devices.by_columns(mesh.fermion_to_wn, change), g_iw) / 2
-    )
+    axis, g = problem.axis, problem.to_times(g_iw)
+    _, change = jax.jvp(lambda v: self_energy(v, axis, g), (v,), (dv,))
+    return dynamic_energy(axis, problem.to_frequencies(change), g_iw) / 2
 
 
 def _workspace(sizes: Sizes) -> tuple[float, float]:

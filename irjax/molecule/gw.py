@@ -1,21 +1,19 @@
 """The self-consistent GW approximation."""
 
 import os
-from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh
 
-from irjax._arrays import einsum
-from irjax.linalg.geometric_series import geometric_series
+from irjax.engine.problem import Problem
 from irjax.molecule.approximation import Approximation, Sizes
+from irjax.molecule.diagrams import bubble, exchange, ring_sum, to_frequencies, to_times
 from irjax.molecule.hamiltonian import Hamiltonian
 from irjax.molecule.interaction import Interaction
-from irjax.molecule.pairs import over_time_pairs, unpair_times
 from irjax.molecule.result import Result
-from irjax.molecule.self_consistency import solve
+from irjax.molecule.self_consistency import solve_with
 from irjax.sampling.basis_set import FiniteTempBasisSet
 from irjax.sampling.half_axis import HalfAxis
 from irjax.solve.iteration import Callback
@@ -36,7 +34,7 @@ def gw(
 ) -> Result:
     """Solve GW.
 
-        P_ijkl(τ) = Σ_σ G^σ_il(τ) G^σ_jk(-τ)
+        P_ijkl(τ) = Σ_σ G^σ_jk(τ) G^σ_li(-τ)
         W̃(iν) = W - V = (1 - VP)⁻¹ VPV
         Σ̃^σ_ij(τ) = -G^σ_lk(τ) W̃_ilkj(τ)
 
@@ -61,52 +59,28 @@ def gw(
             all the integrals.
     """
     options = tol, max_iterations, mixing, mixing_depth, callback, checkpoint, device_mesh
-    return solve(GW, model, bases, mu, *options)
+    return solve_with(GW, model, bases, mu, *options)
 
 
-def self_energy(v: Interaction, mesh: HalfAxis, g: jax.Array) -> jax.Array:
-    """Σ̃(τ) from G(τ), both as [τ, σ, i, j].
-
-    With V = AB and Π = BPA, W̃ = A (Π + Π² + ...) B, so only Q × Q matrices are stored.
-    """
-    devices, screening = mesh.devices, _screening(v, mesh, _polarisation(v, mesh, g))
-    to_times = mesh.boson_to_tau(jnp.eye(len(screening)))[: (len(g) + 1) // 2]
-    screening = devices.by_columns(partial(_mixed, to_times), screening)
-
-    def at_two_times(v: Interaction, pair: jax.Array, screening: jax.Array) -> jax.Array:
-        return v.exchange(pair, v.expand(screening.T))
-
-    sigma = over_time_pairs(at_two_times, devices, v, g, screening)
-    return devices.by_columns(partial(unpair_times, times=len(g)), sigma)
+def self_energy(v: Interaction, axis: HalfAxis, g: jax.Array) -> jax.Array:
+    """Σ̃(τ) from G(τ). With V = AB and Π = BPA, W̃ = A (Π + Π² + ...) B."""
+    screened = ring_sum(v, axis, polarisation(v, axis, g))
+    return -exchange(v, axis, to_times(axis, screened), g)
 
 
-def _polarisation(v: Interaction, mesh: HalfAxis, g: jax.Array) -> jax.Array:
-    """Π(iν). Π(τ) = Π(β - τ), so half the times give it, and it is real."""
-    pi = over_time_pairs(lambda v, pair: -v.project(v.dressed(*pair)), mesh.devices, v, g)
-    mirror = unpair_times(jnp.stack([jnp.eye(len(pi))] * 2, axis=1), len(g))
-    return mesh.devices.by_columns(partial(_mixed, mesh.boson_to_wn(mirror).real), pi)
-
-
-def _screening(v: Interaction, mesh: HalfAxis, pi: jax.Array) -> jax.Array:
-    """Π + Π² + ... Between equal factors, Π is negative definite, as P is."""
-    definite = v.b is not None
-    return mesh.devices.by_rows(lambda _, pi: geometric_series(pi, definite), None, pi)
-
-
-def _mixed(matrix: jax.Array, stack: jax.Array) -> jax.Array:
-    return einsum("ab,bpq->apq", matrix.astype(stack.dtype), stack)
+def polarisation(v: Interaction, axis: HalfAxis, g: jax.Array) -> jax.Array:
+    """Π(iν)."""
+    return to_frequencies(axis, bubble(v, axis, g, axis.reflect(g)))
 
 
 def functional_change(
-    v: Interaction, dv: Interaction, mesh: HalfAxis, g_iw: jax.Array
+    problem: Problem, v: Interaction, dv: Interaction, g_iw: jax.Array
 ) -> jax.Array:
     """Of Φ̃ = ½ T Σ_ν Tr[ln(1 - Π) + Π]."""
-    g = mesh.devices.by_columns(mesh.fermion_to_tau, g_iw)
-    pi, change = jax.jvp(lambda v: _polarisation(v, mesh, g), (v,), (dv,))
-    return (
-        -mesh.wn_b.matsubara_sum(jnp.sum(_screening(v, mesh, pi).mT * change, axis=(1, 2)))
-        / 2
-    )
+    axis, g = problem.axis, problem.to_times(g_iw)
+    pi, change = jax.jvp(lambda v: polarisation(v, axis, g), (v,), (dv,))
+    trace = jnp.sum(ring_sum(v, axis, pi).mT * change, axis=(1, 2))
+    return -axis.bosons.matsubara_sum(trace[: len(axis.bosons.frequencies)]) / 2
 
 
 def _workspace(sizes: Sizes) -> tuple[float, float]:

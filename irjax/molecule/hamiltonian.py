@@ -5,13 +5,12 @@ from typing import Any, Self
 
 import jax
 import numpy as np
-from scipy.linalg import eigvalsh
 
-from irjax._arrays import as_inexact, freeze
+from irjax._arrays import as_inexact, freeze, is_traced
 from irjax._checks import positive_number, whole_number
 from irjax._pytree import Frozen
+from irjax.engine.fermi_level import MARGIN
 from irjax.molecule import integrals
-from irjax.molecule.chemical_potential import MARGIN
 from irjax.sampling.basis_set import FiniteTempBasisSet
 from irjax.sampling.model_bases import bases_covering, require_concrete
 
@@ -26,12 +25,13 @@ class Hamiltonian(Frozen):
     Change a field with `dataclasses.replace`.
 
     Attributes:
-        h: The one-electron integrals in real orbitals, as [i, j] or [spin, i, j].
+        h: The one-electron integrals, as [i, j] or [spin, i, j]. Like the other arrays,
+            they may be complex.
         v: The two-electron integrals (ij|kl) in chemists' notation, as [i, j, k, l],
-            or factors [Q, i, j] with (ij|kl) = Σ_Q v_Qij v_Qkl. If the spins have
-            different orbitals, [spin, spin, i, j, k, l] or [spin, Q, i, j].
-        n_electrons: An even number for a restricted calculation, or a pair (up, down)
-            for an unrestricted one.
+            or Hermitian factors [Q, i, j] with (ij|kl) = Σ_Q v_Qij v_Qkl. If the spins
+            have different orbitals, [spin, spin, i, j, k, l] or [spin, Q, i, j].
+        n_electrons: One number for a restricted calculation, where each spin has half, or
+            a pair of integers (up, down) for an unrestricted one.
         constant: The nuclear repulsion, plus the energy of any frozen core.
         overlap: That of the orbitals, unless they are orthonormal.
         guess: A density matrix from which Hartree-Fock starts, summed over spin or as
@@ -42,7 +42,7 @@ class Hamiltonian(Frozen):
     _static = ("n_electrons",)
     h: jax.Array
     v: jax.Array
-    n_electrons: int | tuple[int, int]
+    n_electrons: float | tuple[int, int]
     constant: jax.Array
     overlap: jax.Array | None
     guess: jax.Array | None
@@ -51,7 +51,7 @@ class Hamiltonian(Frozen):
         self,
         h: Any,
         v: Any,
-        n_electrons: int | tuple[int, int],
+        n_electrons: float | tuple[int, int],
         constant: Any = 0.0,
         *,
         overlap: Any = None,
@@ -74,7 +74,7 @@ class Hamiltonian(Frozen):
             if guess is None
             else integrals.checked_matrix(guess, "guess", shapes),
         )
-        if len(self._counts) == 1 and (
+        if len(electrons_by_spin(self)) == 1 and (
             h.ndim == 3 or integrals.is_spin_dependent(self.v.shape)
         ):
             raise ValueError(
@@ -95,7 +95,8 @@ class Hamiltonian(Frozen):
         beta = positive_number(beta, "beta")
         require_concrete(self)
         lambda_ = max(1.0, beta * _WINDOW_IN_BANDWIDTHS * self._bandwidth())
-        if {0, self.n_orbitals} & set(self._counts):
+        counts = electrons_by_spin(self)
+        if min(*counts, self.n_orbitals - max(counts)) < 1:  # μ lies outside the levels
             lambda_ += 2 * MARGIN
         return bases_covering(beta, lambda_, eps)
 
@@ -110,40 +111,43 @@ class Hamiltonian(Frozen):
     def __repr__(self) -> str:
         return f"Hamiltonian({self.n_electrons} electrons, h={np.shape(self.h)})"
 
-    @property
-    def _counts(self) -> tuple[int, ...]:
-        """The electrons of each spin that is solved for."""
-        count = self.n_electrons
-        return count if isinstance(count, tuple) else (count // 2,)
-
     def _bandwidth(self) -> float:
         """The spread of the mean-field levels of a uniform density, plus the repulsion."""
         n = self.n_orbitals
-        overlap = np.eye(n) if self.overlap is None else np.asarray(self.overlap, float)
-        rho = np.linalg.inv(overlap) * np.mean(self._counts) / n
+        overlap = (
+            np.eye(n) if self.overlap is None else np.asarray(self.overlap) * np.float64(1)
+        )
+        rho = np.linalg.inv(overlap) * np.mean(electrons_by_spin(self)) / n
         coulomb, exchange, repulsion = integrals.mean_field(np.asarray(self.v), rho)
         fock = np.asarray(self.h) + 2 * coulomb - exchange
-        levels = [eigvalsh(x, overlap) for x in fock.reshape(-1, n, n)]
-        norms = np.outer(overlap.diagonal(), overlap.diagonal())
+        root = np.linalg.inv(np.linalg.cholesky(overlap))
+        levels = np.linalg.eigvalsh(root @ fock @ root.conj().T)
+        norms = np.outer(overlap.diagonal(), overlap.diagonal()).real
         return float(np.ptp(levels) + (repulsion / norms).max())
 
 
-def _checked_electrons(n_electrons: Any, n: int) -> int | tuple[int, int]:
+def electrons_by_spin(system: Hamiltonian) -> tuple[float, ...]:
+    """Those of each spin that is solved for."""
+    count = system.n_electrons
+    return count if isinstance(count, tuple) else (count / 2,)
+
+
+def _checked_electrons(n_electrons: Any, n: int) -> float | tuple[int, int]:
     if np.shape(n_electrons) == (2,):
         up, down = (whole_number(count, "n_electrons", minimum=0) for count in n_electrons)
         n_electrons, fits = (up, down), 0 < max(up, down) <= n
     else:
-        n_electrons = whole_number(n_electrons, "n_electrons", minimum=0)
-        if n_electrons % 2:
-            raise ValueError(
-                f"A single n_electrons must be even, got {n_electrons}. For an open shell, "
-                f"give a pair (up, down), such as ({n_electrons // 2 + 1}, "
-                f"{n_electrons // 2})."
+        if is_traced(n_electrons):
+            raise TypeError(
+                "n_electrons is static, so it cannot be traced. To vary the count under "
+                "jit, grad or vmap, give the solver mu."
             )
+        count = positive_number(n_electrons, "n_electrons")
+        n_electrons = count if count % 1 else int(count)
         fits = 0 < n_electrons <= 2 * n
     if not fits:
         raise ValueError(
-            f"{n_electrons} electrons in {n} orbitals are not supported. There must be at "
-            f"least one, and at most {n} of each spin."
+            f"{n_electrons} electrons in {n} orbitals are not supported. There must be "
+            f"some, and at most {n} of each spin."
         )
     return n_electrons

@@ -4,10 +4,9 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from scipy.linalg import lapack
 
 from irjax._arrays import as_inexact, freeze, is_traced, nan_unless, rounding_of
-from irjax.molecule.pairs import pair_index
+from irjax.molecule.pairs import pair_matrix, unpack
 
 # Of the normalised overlap. Orthogonalising divides rounding errors by its powers.
 _SMALLEST_EIGENVALUE = {np.dtype(np.float64): 1e-8, np.dtype(np.float32): 1e-3}
@@ -28,7 +27,9 @@ def checked_matrix(x: Any, name: str, shapes: list[tuple[int, ...]]) -> Any:
             f"{name} has shape {x.shape}, but beside this h it must have shape "
             f"{' or '.join(map(str, shapes))}."
         )
-    return _checked(x, name, [_swapped_last(x.ndim)] if x.ndim else [])
+    if not x.ndim and np.iscomplexobj(x):
+        raise TypeError(f"{name} must be real. Pass its real part.")
+    return _checked(x, name, [(_swapped_last(x.ndim), True)] if x.ndim else [])
 
 
 def checked_interaction(v: Any, n: int) -> Any:
@@ -39,9 +40,13 @@ def checked_interaction(v: Any, n: int) -> Any:
             f"h and v must have shapes (n, n) and (n, n, n, n), or (Q, n, n) for factors; "
             f"here n = {n}, but v has shape {v.shape}. Unpack packed integrals."
         )
-    symmetries = [_swapped_last(v.ndim)]
+    symmetries = [(_swapped_last(v.ndim), True)]
     if not is_factorised(v.shape):
-        symmetries.append((2, 3, 0, 1) if v.ndim == 4 else (1, 0, 4, 5, 2, 3))
+        # Real integrals in physicists' notation have the symmetries of complex orbitals,
+        # so only a complex dtype may do without those of real ones.
+        if np.iscomplexobj(v):
+            symmetries = [((1, 0, 3, 2) if v.ndim == 4 else (0, 1, 3, 2, 5, 4), True)]
+        symmetries.append(((2, 3, 0, 1) if v.ndim == 4 else (1, 0, 4, 5, 2, 3), False))
     return _checked(v, "v", symmetries)
 
 
@@ -49,9 +54,9 @@ def checked_overlap(overlap: Any, n: int) -> Any:
     overlap = checked_matrix(overlap, "overlap", [(n, n)])
     xp = jnp if is_traced(overlap) else np
     s = xp.asarray(overlap)
-    norms = xp.sqrt(xp.where(xp.diag(s) > 0, xp.diag(s), 1))
+    norms = xp.sqrt(xp.where(xp.diag(s).real > 0, xp.diag(s).real, 1))
     smallest = xp.linalg.eigvalsh(s / norms / norms[:, None])[0]
-    limit = _SMALLEST_EIGENVALUE[overlap.dtype]
+    limit = _SMALLEST_EIGENVALUE[np.finfo(overlap.dtype).dtype]
     if is_traced(overlap):
         return nan_unless(smallest >= limit, overlap)
     if smallest < limit:
@@ -64,33 +69,33 @@ def checked_overlap(overlap: Any, n: int) -> Any:
 
 
 def mean_field(v: Any, rho: Any) -> tuple[Any, Any, Any]:
-    """On the host: V_ijkl ρ_kl, V_ilkj ρ_kl and the repulsion of i and j, by spin."""
+    """On the host: V_ijkl ρ_lk, V_ilkj ρ_lk and the repulsion of i and j, by spin."""
     terms = []
     if is_factorised(v.shape):
         for x in v.reshape(-1, *v.shape[-3:]):
-            coulomb = np.tensordot(np.tensordot(x, rho, 2), x, 1)
+            coulomb = np.tensordot(np.tensordot(x, rho.T, 2), x, 1)
             terms.append(
-                (coulomb, np.tensordot(x @ rho, x, ((0, 2), (0, 1))), (x**2).sum(0))
+                (coulomb, np.tensordot(x @ rho, x, ((0, 2), (0, 1))), (abs(x) ** 2).sum(0))
             )
     else:
         for x in (v[0, 0], v[1, 1]) if v.ndim == 6 else (v,):
             largest = np.maximum(
-                abs(np.einsum("ijij->ij", x)), abs(np.einsum("iijj->ij", x))
+                abs(np.einsum("ijji->ij", x)), abs(np.einsum("iijj->ij", x))
             )
             terms.append(
-                (np.tensordot(x, rho, 2), np.einsum("ilkj,kl->ij", x, rho), largest)
+                (np.tensordot(x, rho.T, 2), np.einsum("ilkj,lk->ij", x, rho), largest)
             )
     coulomb, exchange, size = np.swapaxes(terms, 0, 1)
-    return coulomb, exchange, size
+    return coulomb, exchange, size.real
 
 
 def cholesky_factors(v: Any, tol: float) -> Any:
     """L with |V_ijkl - Σ_Q L_Qij L_Qkl| ≤ tol, by pivoting on the largest remainder."""
-    n, by_spin = v.shape[-1], v.ndim == 6
-    i, j = np.tril_indices(n)
-    blocks = (v if by_spin else v[None, None])[:, :, i[:, None], j[:, None], i, j]
-    matrix = np.block([list(row) for row in blocks]).astype(np.float64)
-    triangle, pivots, rank, _ = lapack.dpstrf(matrix, tol=tol)
+    from scipy.linalg import lapack  # its import would delay every command
+
+    n, by_spin, is_complex = v.shape[-1], v.ndim == 6, np.iscomplexobj(v)
+    matrix = pair_matrix(v if by_spin else v[None, None]).astype(np.float64)
+    triangle, pivots, rank, _ = lapack.dpstrf(matrix, tol=tol / (1 + is_complex))
     # A spare row of zeros keeps the shape from being empty, or that of four indices.
     factors = np.zeros((rank + (rank == 0 or (by_spin and rank == n == 2)), len(matrix)))
     factors[:rank, pivots - 1] = np.triu(triangle[:rank])
@@ -101,33 +106,38 @@ def cholesky_factors(v: Any, tol: float) -> Any:
             f"{error:.1e}. Raise tol if v has few digits; if it is attractive, keep it "
             "whole."
         )
-    factors = factors.reshape(len(factors), -1, len(i))[..., pair_index(n)]
-    return factors.swapaxes(0, 1) if by_spin else factors[:, 0]
+    factors = np.moveaxis(unpack(factors.T, n, is_complex).conj(), -1, 1)
+    return factors if by_spin else factors[0]
 
 
 def _swapped_last(ndim: int) -> tuple[int, ...]:
     return (*range(ndim - 2), ndim - 1, ndim - 2)
 
 
-def _checked(x: Any, name: str, symmetries: list[tuple[int, ...]]) -> Any:
-    if np.iscomplexobj(x):
-        raise TypeError(f"{name} is complex. Transform to real orbitals.")
-    precision = max(1e-8, 100 * rounding_of(x))
+def _checked(x: Any, name: str, symmetries: list[tuple[tuple[int, ...], bool]]) -> Any:
+    """Each symmetry is a transposition, and whether it conjugates."""
+    precision, is_complex = max(1e-8, 100 * rounding_of(x)), np.iscomplexobj(x)
+
+    def error(a: Any, b: Any, conjugates: bool) -> Any:
+        return abs(a - (b.conj() if conjugates else b)).max()
+
     if is_traced(x):
-        errors = [jnp.abs(x - x.transpose(axes)).max() for axes in symmetries]
+        errors = [error(x, x.transpose(axes), conjugates) for axes, conjugates in symmetries]
         valid = jnp.all(jnp.array(errors) <= precision * jnp.abs(x).max())
-        return nan_unless(valid, jnp.asarray(x, float))
+        return nan_unless(valid, jnp.asarray(x, complex if is_complex else float))
     x = np.asarray(x)
     if not np.isfinite(x).all():
         raise ValueError(f"{name} holds NaN or infinity. Check how it was computed.")
-    allowed = precision * max(x.max(), -x.min())
-    for axes in symmetries:
+    for axes, conjugates in symmetries:
         # Slice by slice, so that no second copy of a large v is made.
-        if any(
-            np.abs(a - b).max() > allowed for a, b in zip(x, x.transpose(axes), strict=True)
-        ):
+        allowed = precision * max(abs(a).max() for a in x)
+        slices = zip(x, x.transpose(axes), strict=True)
+        if any(error(a, b, conjugates) > allowed for a, b in slices):
+            image = f"{name}.transpose{axes}{'.conj()' * (conjugates and is_complex)}"
             raise ValueError(
-                f"{name} differs from {name}.transpose{axes}. It must have the symmetries "
-                "of real orbitals, with v in chemists' notation, (ij|kl)."
+                f"{name} differs from {image}. It must have the symmetries of a Hermitian "
+                "operator, with v in chemists' notation, (ij|kl), or as Hermitian factors."
+                + " If the orbitals are complex, give it a complex dtype."
+                * (not is_complex)
             )
-    return freeze(x.astype(np.float64, copy=False))
+    return freeze(x.astype(complex if is_complex else float, copy=False))

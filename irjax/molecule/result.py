@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import jax
 
 from irjax.basis.finite_temp import FiniteTempBasis
-from irjax.fitting.diagnosis import Diagnosis
+from irjax.fitting.diagnosis import Diagnosis, basis_of
 from irjax.solve.convergence import Convergence
 
 
@@ -20,8 +20,9 @@ class EnergyParts:
     exchange: jax.Array  # ½ Tr[Σ_x ρ]
     dynamic: jax.Array  # ½ T Σ_n Tr[Σ̃ G]
 
-    def _total(self) -> jax.Array:
-        return self.constant + self.one_body + self.hartree + self.exchange + self.dynamic
+
+def total_of(parts: EnergyParts) -> jax.Array:
+    return parts.constant + parts.one_body + parts.hartree + parts.exchange + parts.dynamic
 
 
 @jax.tree_util.register_dataclass
@@ -64,7 +65,7 @@ class Result(Convergence):
     @property
     def basis(self) -> FiniteTempBasis:
         """The fermionic basis of the calculation."""
-        return FiniteTempBasis._from_structure(self.diagnosis._basis_structure, self.beta)
+        return basis_of(self.diagnosis, self.beta)
 
     def __repr__(self) -> str:
         return (

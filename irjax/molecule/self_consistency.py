@@ -1,32 +1,34 @@
-"""Running the loop: step by step from Python, or compiled under a JAX transformation."""
+"""A molecule's way into the engine."""
 
 import os
-import warnings
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax.sharding import Mesh
+from jax.tree_util import Partial
 
 from irjax._arrays import as_working, is_single_precision, is_traced
 from irjax._devices import Devices
 from irjax._memory import checked_if_differentiated
-from irjax.molecule import limits, loop
-from irjax.molecule.approximation import Approximation
-from irjax.molecule.checkpoint import Checkpoint
-from irjax.molecule.hamiltonian import Hamiltonian
-from irjax.molecule.loop import Problem, State, Unknowns
+from irjax.engine import driver, own_theory
+from irjax.engine.checkpoint import Checkpoint
+from irjax.engine.problem import Problem, Theory
+from irjax.molecule import limits
+from irjax.molecule.approximation import Approximation, Sketch
+from irjax.molecule.hamiltonian import Hamiltonian, electrons_by_spin
+from irjax.molecule.integrals import mean_field
 from irjax.molecule.model import Model, orthonormal_model
-from irjax.molecule.outcome import explain, outcome_of, result_of
+from irjax.molecule.outcome import result_of
 from irjax.molecule.result import Result
+from irjax.molecule.start import hartree_fock_start
 from irjax.sampling.basis_set import FiniteTempBasisSet
-from irjax.sampling.half_axis import HalfAxis, half_axis
+from irjax.sampling.half_axis import half_axis, with_fewer_times
 from irjax.sampling.model_bases import require_bases
-from irjax.solve.implicit import implicit_solution
-from irjax.solve.iteration import Callback, Settings, report
+from irjax.solve.iteration import Callback, Settings
 
 # Sketches repay their compilation from this many orbitals on. A run of few iterations is
 # wanted for those iterations themselves, so it has none.
@@ -34,7 +36,35 @@ _SKETCH_ORBITALS, _SKETCH_ITERATIONS, _SKETCH_EPS = 16, 20, 1e-7
 
 
 def solve(
-    approximation: Approximation,
+    model: Hamiltonian,
+    bases: FiniteTempBasisSet,
+    self_energy: own_theory.Function,
+    *,
+    mu: Any = None,
+    tol: float | None = None,
+    max_iterations: int = 200,
+    mixing: float = 0.7,
+    mixing_depth: int = 8,
+    callback: Callback | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    device_mesh: Mesh | None = None,
+) -> Result:
+    """Solve Ĝ = [(iν + μ) S - F - Σ̃]⁻¹ with your own Σ̃[G]. Hartree-Fock is in F.
+
+    The result is also differentiable in whatever `self_energy` closes over. The keywords are
+    those of `gw`.
+
+    Args:
+        self_energy: From G(τ) of one spin to the Hermitian Σ̃(τ), both as [τ, i, j], at the
+            times of `bases.smpl_tau_f` and in the orbitals of the Hamiltonian. If that is
+            unrestricted, they are [τ, spin, i, j]. G(-τ) is `-g[::-1]`.
+    """
+    options = tol, max_iterations, mixing, mixing_depth, callback, checkpoint, device_mesh
+    return solve_with(self_energy, model, bases, mu, *options)
+
+
+def solve_with(
+    method: Approximation | own_theory.Function,
     system: Hamiltonian,
     bases: FiniteTempBasisSet,
     mu: Any,
@@ -51,115 +81,84 @@ def solve(
         tol = 1e-4 if is_single_precision() else 1e-9
     settings = Settings.checked(tol, mixing, mixing_depth, max_iterations, callback)
     mu = None if mu is None else _checked_mu(mu, system)
-    devices = Devices.of(device_mesh)
-    job = (
-        approximation,
+    devices, basis = Devices.of(device_mesh), bases.basis_f
+    built_in = method if isinstance(method, Approximation) else None
+    require_room = partial(
+        limits.require_room_to_solve,
+        built_in,
         system.v.shape,
-        len(system._counts),
-        bases.basis_f.size,
+        len(electrons_by_spin(system)),
+        basis.size,
         mixing_depth,
         devices,
+        is_complex=any(map(jnp.iscomplexobj, jax.tree.leaves(system))),
     )
-    limits.require_room_to_solve(*job)
+    require_room()
 
-    model, mesh = _model(system, mu), half_axis(bases.basis_f, devices)
-    sketch_mesh = _sketch_mesh(system, bases, settings, devices)
-    problem = Problem(
-        approximation, model, mesh, sketch_mesh, replace(settings, callback=None)
-    )
-    result: Result
-    if not is_traced(problem):
-        file = None if checkpoint is None else Checkpoint(checkpoint, system, problem)
-        result = _finish(problem, _run_from_python(problem, callback, file))
-    elif checkpoint is None:
-        check = partial(limits.require_room_to_solve, *job, gradient=True)
-        result = _run_compiled(problem, callback)
-        energy = checked_if_differentiated(check, result.energy)
-        result = replace(result, energy=energy)
+    model, axis = orthonormal_model(system, mu), half_axis(basis, devices)
+    problem = Problem(model, axis, settings, count_tol=settings.tol)
+    theories: tuple[Theory, ...]
+    if built_in is None:
+        theories = (own_theory.theory_of(method, _CONVENTION, problem),)
+    elif _repays_sketches(built_in, system, settings):
+        theories = Sketch(built_in, with_fewer_times(basis, _SKETCH_EPS, devices)), built_in
     else:
-        raise TypeError(
-            "A checkpoint cannot be kept under jit, grad or vmap. Leave it out here."
-        )
-    if not is_traced(result) and not (result.converged and result.diagnosis):
-        warnings.warn(explain(result, system, tol, mu is None), RuntimeWarning, stacklevel=3)
-    return result
-
-
-def _run_from_python(
-    problem: Problem, callback: Callback | None, checkpoint: Checkpoint | None
-) -> State:
-    """Between its steps, this can be interrupted and saved."""
-    saved = checkpoint.read() if checkpoint else None
-    state: State = loop.begin(
-        problem, *(saved or (loop.hartree_fock_start(problem), np.inf))
+        theories = (built_in,)
+    job = driver.Job(problem, Partial(hartree_fock_start), Partial(result_of, built_in))
+    name = own_theory.NAME if built_in is None else built_in.name
+    file = (
+        None
+        if checkpoint is None
+        else partial(_checkpoint, checkpoint, name, system, bases, model)
     )
-    while state.running:
-        state = loop.advance(problem, state, bool(state.sketching))
-        if checkpoint:
-            checkpoint.write(_gathered(problem, state), state.iteration.residual)
-        if callback:
-            steps, residual = state.iteration.steps, state.iteration.residual
-            report(callback, steps, residual=residual, energy=state.energy)
-    return state
+    result: Result = driver.solve(job, theories, bases, file)
+    energy = checked_if_differentiated(partial(require_room, gradient=True), result.energy)
+    return replace(result, energy=energy)
 
 
-@jax.jit
-def _gathered(problem: Problem, state: State) -> Unknowns:
-    whole: Unknowns = problem.mesh.devices.split(loop.last_evaluated(problem, state), None)
-    return whole
+def _repays_sketches(method: Approximation, system: Hamiltonian, settings: Settings) -> bool:
+    long = (
+        system.n_orbitals >= _SKETCH_ORBITALS
+        and settings.max_iterations >= _SKETCH_ITERATIONS
+    )
+    return long and method.name != "hartree-fock" and not is_single_precision()
 
 
-@jax.jit
-def _finish(problem: Problem, state: State) -> Result:
-    x = loop.last_evaluated(problem, state)
-    g = problem.green(x)
-    return result_of(problem, x, g, outcome_of(problem, x, g, state))
+def _green_for_user(problem: Problem, g_iw: jax.Array) -> jax.Array:
+    model = cast(Model, problem.model)
+    return model.by_spin(model.green_for_user(problem.to_times(g_iw)), 1)
 
 
-@partial(jax.jit, static_argnums=1)
-def _run_compiled(problem: Problem, callback: Callback | None) -> Result:
-    # Copied to every device, so that each process can read the whole of a gradient.
-    problem = problem.mesh.devices.split(problem, None)
-    frozen = lax.stop_gradient(problem)
-
-    def advance(state: State, sketch: bool) -> State:
-        state = loop.advance(frozen, state, sketch)
-        if callback:
-            steps, residual = state.iteration.steps, state.iteration.residual
-            show = partial(report, callback)
-            jax.debug.callback(show, steps, residual=residual, energy=state.energy)
-        return state
-
-    state = loop.begin(frozen, loop.hartree_fock_start(frozen), np.inf)
-    if problem.sketch_mesh is not None:
-        sketch = partial(advance, sketch=True)
-        state = lax.while_loop(lambda state: state.running & state.sketching, sketch, state)
-    state = lax.while_loop(
-        lambda state: state.running, partial(advance, sketch=False), state
+def _self_energy_from_user(problem: Problem, sigma: jax.Array) -> jax.Array:
+    model = cast(Model, problem.model)
+    return problem.to_frequencies(
+        model.operator_from_user(sigma.reshape(-1, *model.h.shape))
     )
 
-    x = loop.last_evaluated(frozen, state)
-    outcome = outcome_of(frozen, x, frozen.green(x), state)
-    x, _ = implicit_solution(
-        problem.equations, x, lambda x: (x, outcome), frozen.settings, problem.mesh.devices
-    )
-    return result_of(problem, x, problem.green(x), outcome)
+
+_CONVENTION = own_theory.Convention(
+    "[τ, i, j], or if unrestricted [τ, spin, i, j]",
+    "Σ̃_ji = Σ̃_ij*",
+    jax.jit(_green_for_user),
+    lambda sigma: sigma.conj().mT,
+    _self_energy_from_user,
+)
 
 
-@jax.jit
-def _model(system: Hamiltonian, mu: jax.Array | None) -> Model:
-    # The barrier keeps XLA from working on captured integrals while it compiles.
-    return orthonormal_model(lax.optimization_barrier(system), mu)
-
-
-def _sketch_mesh(
-    system: Hamiltonian, bases: FiniteTempBasisSet, settings: Settings, devices: Devices
-) -> HalfAxis | None:
-    small = system.n_orbitals < _SKETCH_ORBITALS
-    if small or settings.max_iterations < _SKETCH_ITERATIONS or is_single_precision():
-        return None
-    basis = bases.basis_f
-    return half_axis(basis[: min(basis.size, basis._expansion.size(_SKETCH_EPS))], devices)
+def _checkpoint(
+    path: Any, method: str, system: Hamiltonian, bases: FiniteTempBasisSet, model: Model
+) -> Checkpoint:
+    """Of v it holds the mean fields of a dense matrix, which all its factors share."""
+    n = system.n_orbitals
+    run = {"method": method, "orbitals": n, "electrons": system.n_electrons, "mu": model.mu}
+    ramp = np.arange(1.0, n + 1)
+    coulomb, exchange, _ = mean_field(np.asarray(system.v), np.cos(np.outer(ramp, ramp)))
+    fingerprint = {
+        "h": np.broadcast_to(system.h, (2, n, n)),
+        "overlap": np.eye(n) if system.overlap is None else np.asarray(system.overlap),
+        "interaction": np.broadcast_to([coulomb, exchange], (2, 2, n, n)),
+    }
+    return Checkpoint.of(path, "molecule", bases, run, fingerprint)
 
 
 def _require_types(system: Any, bases: Any) -> None:

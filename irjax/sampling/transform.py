@@ -47,14 +47,6 @@ class Transform(Frozen):
         values = target.evaluate(source.fit(values, axis), axis)
         return jnp.asarray(nan_unless(~jnp.isnan(self._beta), values))
 
-    def _parity_blocks(self) -> tuple[jax.Array, jax.Array]:
-        """The real matrices for the even and the odd l, between two default samplings."""
-        assert self._fused is not None
-        assert self._fused.blocks is not None
-        even, odd = jax.lax.optimization_barrier(self._fused.blocks)
-        scale = self._beta**self._fused.beta_power
-        return scale * even, scale * odd
-
 
 def _require_compatible_statistics(source: Sampling, target: Sampling) -> None:
     times = [s for s in (source, target) if isinstance(s, TauSampling)]

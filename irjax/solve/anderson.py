@@ -3,11 +3,12 @@
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import lax
-from jax.numpy.linalg import norm
 
-from irjax._arrays import Scalar, matmul
+from irjax._arrays import Scalar
+from irjax.linalg import host
+from irjax.linalg.host import xp
+from irjax.linalg.special import norm
+from irjax.linalg.stacks import eigh
 
 _PATIENCE = 8  # steps without halving the residual that count as a stall
 _GROWTH = 4.0  # of the length of a move, from one stalled step to the next
@@ -22,23 +23,21 @@ class _History(NamedTuple):
     gram: jax.Array
 
     def record(self, slot: jax.Array, dx: jax.Array, dr: jax.Array) -> "_History":
-        residual_changes = lax.dynamic_update_index_in_dim(
-            self.residual_changes, dr, slot, 0
-        )
-        x_changes = lax.dynamic_update_index_in_dim(self.x_changes, dx, slot, 0)
-        overlaps = matmul(residual_changes, dr)
-        gram = self.gram.at[slot].set(overlaps).at[:, slot].set(overlaps)
+        residual_changes = host.put(self.residual_changes, slot, dr)
+        x_changes = host.put(self.x_changes, slot, dx)
+        overlaps = xp.matmul(residual_changes, dr)
+        gram = host.put(host.put(self.gram, slot, overlaps), (..., slot), overlaps)
         return _History(x_changes, residual_changes, gram)
 
     def best_move(self, residual: jax.Array, mixing: Scalar) -> jax.Array:
         """To the combination of recent points of least residual, and a damped step on."""
-        values, vectors = jnp.linalg.eigh(self.gram)
+        values, vectors = eigh(self.gram)
         # The cutoff is relative: an absolute ridge would stall as the residual shrinks.
-        resolved = values > 64 * jnp.finfo(values.dtype).eps * values[-1]
-        projections = matmul(matmul(self.residual_changes, residual), vectors)
-        weights = matmul(vectors, jnp.where(resolved, projections / values, 0))
-        remainder = residual - matmul(weights, self.residual_changes)
-        return mixing * remainder - matmul(weights, self.x_changes)
+        resolved = values > 64 * xp.finfo(values.dtype).eps * values[-1]
+        projections = xp.matmul(xp.matmul(self.residual_changes, residual), vectors)
+        weights = xp.matmul(vectors, xp.where(resolved, projections / values, 0))
+        remainder = residual - xp.matmul(weights, self.residual_changes)
+        return mixing * remainder - xp.matmul(weights, self.x_changes)
 
 
 class Anderson(NamedTuple):
@@ -52,10 +51,10 @@ class Anderson(NamedTuple):
 
     @staticmethod
     def start(x: jax.Array, length: int) -> "Anderson":
-        changes = jnp.zeros((length, x.size), x.dtype)
-        history = _History(changes, changes, jnp.zeros((length, length), x.dtype))
-        count, worst = jnp.zeros((), int), jnp.array(jnp.inf, x.dtype)
-        return Anderson(history, x, jnp.zeros_like(x), count, worst, count, count > 0)
+        widths = x.size, x.size, length
+        history = _History(*(xp.zeros((length, width), x.dtype) for width in widths))
+        count, worst = xp.zeros((), int), xp.array(xp.inf, x.dtype)
+        return Anderson(history, x, xp.zeros_like(x), count, worst, count, count > 0)
 
     def with_changed_map(self, changed: jax.Array) -> "Anderson":
         """After a small change of f, its slopes still hold, but not its last value."""
@@ -63,7 +62,7 @@ class Anderson(NamedTuple):
 
     def with_new_goal(self, changed: jax.Array) -> "Anderson":
         """The same, if the change has also moved the fixed point."""
-        best_size = jnp.where(changed, jnp.inf, self.best_size)
+        best_size = xp.where(changed, xp.inf, self.best_size)
         return self.with_changed_map(changed)._replace(best_size=best_size)
 
     def mix(
@@ -79,16 +78,16 @@ class Anderson(NamedTuple):
         onward, after = self._advance(x, residual, dx, dr, mixing)
         # A lax.cond would copy the history. The slot that a retreat fills is the next to be
         # overwritten, so it is never used.
-        rest = (jnp.where(retreat, *pair) for pair in zip(self[1:], after[1:], strict=True))
-        proposal = jnp.where(retreat, self.last_x + dx / _GROWTH, onward)
+        rest = (xp.where(retreat, *pair) for pair in zip(self[1:], after[1:], strict=True))
+        proposal = xp.where(retreat, self.last_x + dx / _GROWTH, onward)
         return proposal, Anderson(after.history, *rest)
 
     def _advance(
         self, x: jax.Array, residual: jax.Array, dx: jax.Array, dr: jax.Array, mixing: Scalar
     ) -> tuple[jax.Array, "Anderson"]:
         # A change that is only rounding would send x anywhere.
-        rounding = 4 * jnp.finfo(x.dtype).eps * norm(x + residual)
-        scale = jnp.where(self.has_last & (norm(dr) > rounding), 1 / norm(dr), 0)
+        rounding = 4 * xp.finfo(x.dtype).eps * norm(x + residual)
+        scale = xp.where(self.has_last & (norm(dr) > rounding), 1 / norm(dr), 0)
         slot = self.steps % len(self.history.gram)
         history = self.history.record(slot, scale * dx, scale * dr)
         move = history.best_move(residual, mixing)
@@ -97,12 +96,12 @@ class Anderson(NamedTuple):
         # returning to them by moving against it. So once progress has stalled, such a
         # move gives way to the plain step, and moves may lengthen only gradually.
         improved = norm(residual) < self.best_size / 2
-        waited = jnp.where(improved, 0, self.steps_since_best + 1)
-        onward = jnp.where(matmul(move, residual) > 0, move, mixing * residual)
-        longest = _GROWTH * jnp.maximum(norm(dx), mixing * norm(self.last_residual))
-        onward *= jnp.minimum(1, longest / norm(onward))
-        move = jnp.where(waited > _PATIENCE, onward, move)
+        waited = xp.where(improved, 0, self.steps_since_best + 1)
+        onward = xp.where(xp.matmul(move, residual) > 0, move, mixing * residual)
+        longest = _GROWTH * xp.maximum(norm(dx), mixing * norm(self.last_residual))
+        onward *= xp.minimum(1, longest / norm(onward))
+        move = xp.where(waited > _PATIENCE, onward, move)
 
-        best_size = jnp.where(improved, norm(residual), self.best_size)
-        steps, has_last = self.steps + self.has_last, jnp.array(True)
+        best_size = xp.where(improved, norm(residual), self.best_size)
+        steps, has_last = self.steps + self.has_last, xp.array(True)
         return x + move, Anderson(history, x, residual, steps, best_size, waited, has_last)

@@ -1,14 +1,16 @@
 """How a solver says whether it has converged."""
 
+import math
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import jax
-import jax.numpy as jnp
 
 from irjax._arrays import Scalar, is_traced
-from irjax.fitting.diagnosis import Diagnosis
+from irjax.fitting.diagnosis import Diagnosis, window_fault
+from irjax.linalg import host
+from irjax.linalg.host import xp
 
 
 @jax.tree_util.register_dataclass
@@ -29,8 +31,12 @@ class Convergence:
     @property
     def residual(self) -> jax.Array:
         """The last residual."""
-        last = self.iterations[..., None] - 1
-        return jnp.take_along_axis(self.residuals, last, axis=-1)[..., 0]
+        return _last(self.residuals, self.iterations)
+
+
+@host.light
+def _last(residuals: jax.Array, iterations: jax.Array) -> jax.Array:
+    return xp.take_along_axis(residuals, iterations[..., None] - 1, axis=-1)[..., 0]
 
 
 def warn_unless_converged(converged: jax.Array, explanation: Callable[[], str]) -> None:
@@ -43,17 +49,15 @@ def explain_residual_or_window(
     report: Convergence, diagnosis: Diagnosis, tol: Scalar, window_advice: str
 ) -> str | None:
     """None if the residual has fallen and the solution fits in the basis."""
-    # Iterating amplifies what lies outside the window, until it can look like noise.
-    misfit = ""
-    if diagnosis.tail > diagnosis.limit:
-        misfit = f"{diagnosis._described('wmax')} {window_advice}"
-    if not report.residual <= tol:
+    fault = window_fault(diagnosis)
+    misfit = fault and f"{fault} {window_advice}".rstrip()
+    if not float(report.residual) <= float(tol):
         return f"{explain_failure(report)} {misfit}".rstrip()
     return f"Not converged. {misfit}" if misfit else None
 
 
 def explain_failure(report: Convergence) -> str:
-    if not jnp.isfinite(report.residual):
+    if not math.isfinite(report.residual):
         return (
             f"Not converged: iteration {report.iterations} gave values that are not "
             "finite. Check the input, or lower mixing."

@@ -4,11 +4,12 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import lax
 
 from irjax._arrays import Scalar
+from irjax.linalg import host
+from irjax.linalg.host import xp
 from irjax.solve.anderson import Anderson
+from irjax.solve.real_vector import to_real_vector
 
 _MIXING, _DEPTH = 0.7, 8
 
@@ -34,23 +35,24 @@ def descend(
 
     def unfinished(state: Any) -> jax.Array:
         count, best, *_ = state
-        return jnp.asarray((count < max_iterations) & (jnp.abs(best.residual).max() > tol))
+        return xp.asarray((count < max_iterations) & (xp.abs(best.residual).max() > tol))
 
     def advance(state: Any) -> Any:
         count, best, x, mixing, anderson = state
-        image, height = f(x.reshape(x0.shape))
-        trial = _Point(x, image.ravel() - x, height)
+        image, height = f(rebuild(x))
+        trial = _Point(x, to_real_vector(image)[0] - x, height)
 
         def accept() -> Any:
             proposal, mixed = anderson.mix(x, trial.residual, mixing)
-            return trial, proposal, jnp.minimum(2 * mixing, _MIXING), mixed
+            return trial, proposal, xp.minimum(2 * mixing, _MIXING), mixed
 
         def reject() -> Any:
             return best, best.x + mixing * best.residual, mixing / 3, anderson
 
-        return count + 1, *lax.cond(height <= best.height + rounding, accept, reject)
+        return count + 1, *host.cond(height <= best.height + rounding, accept, reject)
 
-    x, worst = x0.ravel(), jnp.array(jnp.inf, x0.dtype)
-    nothing, mixing = _Point(x, x + worst, worst), jnp.array(_MIXING, x.dtype)
+    x, rebuild = to_real_vector(x0)
+    worst = xp.array(xp.inf, x.dtype)
+    nothing, mixing = _Point(x, x + worst, worst), xp.array(_MIXING, x.dtype)
     start = 0, nothing, x, mixing, Anderson.start(x, _DEPTH)
-    return lax.while_loop(unfinished, advance, start)[1].x.reshape(x0.shape)
+    return rebuild(host.while_loop(unfinished, advance, start)[1].x)

@@ -14,6 +14,8 @@ from jax.numpy.linalg import norm
 from jax.scipy.linalg import solve_triangular
 
 from irjax._arrays import Scalar, matmul
+from irjax.linalg import host
+from irjax.linalg.host import xp
 
 KRYLOV_VECTORS = 50
 
@@ -50,10 +52,10 @@ def orthogonalised(
 
     def remove(j: jax.Array, carry: Any) -> Any:
         w, overlaps = carry
-        overlap = jnp.sum(vectors[j] * w)
-        return w - overlap * vectors[j], overlaps.at[j].set(overlap)
+        overlap = xp.sum(vectors[j] * w)
+        return w - overlap * vectors[j], host.put(overlaps, j, overlap)
 
-    return lax.fori_loop(0, count, remove, (w, jnp.zeros(len(vectors), w.dtype)))
+    return host.fori_loop(count, remove, (w, xp.zeros(len(vectors), w.dtype)))
 
 
 def _cycle(operator: Operator, b: jax.Array, aim: jax.Array) -> jax.Array:

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from irjax._arrays import differentiable_if
-from irjax._devices import ONE_DEVICE, Devices
+from irjax.linalg import host
 from irjax.solve.convergence import Convergence
 from irjax.solve.gmres import KRYLOV_VECTORS, Operator, gmres
 from irjax.solve.iteration import Settings
@@ -25,22 +25,23 @@ def implicit_solution(
     x0: Any,
     solve: Callable[[Any], tuple[Any, Convergence]],
     settings: Settings,
-    devices: Devices = ONE_DEVICE,
 ) -> tuple[Any, Convergence]:
     """The solution of x = f(x) that `solve(x0)` finds, with its report.
 
     Derivatives are NaN unless `report.converged`, or if the linear system fails.
     """
-    start, rebuild = to_real_vector(x0, devices)
+    if host.is_active():  # where nothing is differentiated
+        return solve(x0)
+    start, rebuild = to_real_vector(x0)
 
     def residual(x: jax.Array) -> jax.Array:
-        return to_real_vector(f(rebuild(x)), devices)[0] - x
+        return to_real_vector(f(rebuild(x)))[0] - x
 
     def solve_vector(_: Any, x: jax.Array) -> tuple[jax.Array, Any]:
         solution, report = solve(rebuild(x))
         # custom_root cannot carry integers or flags through a derivative.
         counts = jnp.stack([report.converged, report.iterations]).astype(x.dtype)
-        return to_real_vector(solution, devices)[0], (counts, report.residuals)
+        return to_real_vector(solution)[0], (counts, report.residuals)
 
     def solve_tangent(operator: Operator, b: jax.Array) -> jax.Array:
         # Bare GMRES cannot be transposed; as a linear solve, it need not be.

@@ -7,11 +7,11 @@ from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import lax
 
-from irjax._arrays import Scalar, is_single_precision
+from irjax._arrays import Scalar, is_single_precision, is_traced
 from irjax._checks import positive_scalar, whole_number
+from irjax.linalg import host
+from irjax.linalg.host import xp
 from irjax.solve.anderson import Anderson
 from irjax.solve.convergence import Convergence
 from irjax.solve.real_vector import to_real_vector
@@ -63,31 +63,39 @@ class Iteration(NamedTuple):
 
     @staticmethod
     def start(x: jax.Array, settings: Settings) -> "Iteration":
-        residuals = jnp.full(settings.max_iterations, jnp.nan, x.dtype)
+        residuals = xp.full(settings.max_iterations, xp.nan, x.dtype)
         worst, anderson = (
-            jnp.array(jnp.inf, x.dtype),
+            xp.array(xp.inf, x.dtype),
             Anderson.start(x, settings.mixing_depth),
         )
-        return Iteration(x, x, worst, jnp.zeros((), int), residuals, anderson)
+        return Iteration(x, x, worst, xp.zeros((), int), residuals, anderson)
 
     def after(self, image: jax.Array, settings: Settings) -> "Iteration":
         """The next state, given f(proposal)."""
         x, difference = self.proposal, image - self.proposal
-        finite = jnp.isfinite(difference).all()
-        residual = jnp.where(finite, jnp.abs(difference).max(), jnp.nan)
-        residuals = self.residuals.at[self.steps].set(residual)
+        finite = xp.isfinite(difference).all()
+        residual = xp.where(finite, xp.abs(difference).max(), xp.nan)
+        residuals = host.put(self.residuals, self.steps, residual)
         proposal, anderson = self.anderson.mix(x, difference, settings.mixing)
         return Iteration(x, proposal, residual, self.steps + 1, residuals, anderson)
 
     @property
     def can_go_on(self) -> jax.Array:
-        return (self.steps < len(self.residuals)) & ~jnp.isnan(self.residual)
+        return (self.steps < len(self.residuals)) & ~xp.isnan(self.residual)
 
 
-def report(callback: Callback, iteration: Any, **measured: Any) -> None:
-    """Call the user's function with plain numbers. This runs on the host."""
-    numbers = {name: float(value) for name, value in measured.items()}
-    callback(SimpleNamespace(iteration=int(iteration), **numbers))
+def report(callback: Callback | None, iteration: Any, **measured: Any) -> None:
+    """Call the user's function, if there is one, on the host and with plain numbers."""
+
+    def call(iteration: Any, **measured: Any) -> None:
+        assert callback is not None
+        numbers = {name: float(value) for name, value in measured.items()}
+        with host.as_usual():
+            callback(SimpleNamespace(iteration=int(iteration), **numbers))
+
+    if callback is not None:
+        now = not is_traced(iteration, measured)
+        (call if now else partial(jax.debug.callback, call))(iteration, **measured)
 
 
 def iterate(f: Callable[[Any], Any], x0: Any, settings: Settings) -> tuple[Any, Convergence]:
@@ -98,16 +106,14 @@ def iterate(f: Callable[[Any], Any], x0: Any, settings: Settings) -> tuple[Any, 
     start, rebuild = to_real_vector(x0)
 
     def unfinished(state: Iteration) -> jax.Array:
-        return jnp.asarray(state.can_go_on & (state.residual > settings.tol))
+        return xp.asarray(state.can_go_on & (state.residual > settings.tol))
 
     def advance(state: Iteration) -> Iteration:
         state = state.after(to_real_vector(f(rebuild(state.proposal)))[0], settings)
-        if settings.callback is not None:
-            show = partial(report, settings.callback)
-            jax.debug.callback(show, state.steps, residual=state.residual)
+        report(settings.callback, state.steps, residual=state.residual)
         return state
 
-    end = lax.while_loop(unfinished, advance, Iteration.start(start, settings))
+    end = host.while_loop(unfinished, advance, Iteration.start(start, settings))
     return rebuild(end.x), Convergence(
         end.residual <= settings.tol, end.steps, end.residuals
     )

@@ -4,8 +4,9 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 import jax
-import jax.numpy as jnp
-from jax import lax
+
+from irjax.linalg import host
+from irjax.linalg.host import xp
 
 Carry = TypeVar("Carry")
 
@@ -47,20 +48,20 @@ def find_root_carrying(
     def advance(state: Any) -> Any:
         count, _, last_x, last_value, x, below, above, carry = state
         (value, slope, done), carry = f(x, carry)
-        below, above = jnp.where(value < 0, x, below), jnp.where(value > 0, x, above)
-        slope = jnp.where(count == 0, slope, (value - last_value) / (x - last_x))
-        length = jnp.where(slope > 0, jnp.abs(value) / slope, jnp.inf)
-        proposal = x - jnp.sign(value) * jnp.minimum(length, reach * growth**count)
+        below, above = xp.where(value < 0, x, below), xp.where(value > 0, x, above)
+        slope = xp.where(count == 0, slope, (value - last_value) / (x - last_x))
+        length = xp.where(slope > 0, xp.abs(value) / slope, xp.inf)
+        proposal = x - xp.sign(value) * xp.minimum(length, reach * growth**count)
         inside = (below < proposal) & (proposal < above)
-        stuck = ~jnp.isfinite(value) | (proposal == x)
-        proposal = jnp.where(inside, proposal, (below + above) / 2)
+        stuck = ~xp.isfinite(value) | (proposal == x)
+        proposal = xp.where(inside, proposal, (below + above) / 2)
         return count + 1, done | stuck, x, value, proposal, below, above, carry
 
     def unfinished(state: Any) -> jax.Array:
         count, done, *_ = state
-        return jnp.asarray(~done & (count < max_evaluations))
+        return xp.asarray(~done & (count < max_evaluations))
 
-    zero = jnp.zeros_like(x0)
-    state = 0, False, x0, zero, x0, zero - jnp.inf, zero + jnp.inf, carry
-    _, _, x, *_, carry = lax.while_loop(unfinished, advance, state)
+    zero = xp.zeros_like(x0)
+    state = 0, xp.array(False), x0, zero, x0, zero - xp.inf, zero + xp.inf, carry
+    _, _, x, *_, carry = host.while_loop(unfinished, advance, state)
     return x, carry

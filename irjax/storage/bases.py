@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from irjax.basis import stored
 from irjax.basis.abstract import AbstractBasis
 from irjax.basis.augmentations import BUILT_IN
 from irjax.basis.augmented import AugmentedBasis
@@ -12,12 +13,9 @@ from irjax.basis.finite_temp import FiniteTempBasis
 from irjax.basis.polynomial import ChebyshevBasis, LegendreBasis
 from irjax.basis.sve import SVEResult
 from irjax.formats.archive import Arrays
-from irjax.offline.expansion import Expansion
-from irjax.offline.piecewise import FourierTable, Piecewise
 from irjax.sampling.basis_set import FiniteTempBasisSet
 
 _POLYNOMIALS = {kind.__name__: kind for kind in (LegendreBasis, ChebyshevBasis)}
-_TRANSFORMS = ("uhat_b", "uhat_f")
 
 Record = dict[str, Any]
 
@@ -27,9 +25,8 @@ def record_of(basis: Any, arrays: Arrays) -> Record:
     record: Record = {"type": type(basis).__name__}
     if not isinstance(basis, AbstractBasis | FiniteTempBasisSet):
         raise TypeError(
-            "save takes a basis, a FiniteTempBasisSet, or a Result of molecule or lattice, "
-            f"not this {record['type']}. For a sampling, save its basis; for arrays, such "
-            "as a gap, use numpy.savez."
+            "save takes a basis, a FiniteTempBasisSet, or the result of a solver, not this "
+            f"{record['type']}. For a sampling, save its basis; for arrays, use numpy.savez."
         )
     if np.ndim(basis.beta):
         raise ValueError("This is a batch of bases from vmap. Save one, and rescale it.")
@@ -56,13 +53,9 @@ def record_of(basis: Any, arrays: Arrays) -> Record:
 
     record |= {"statistics": basis.statistics, "beta": float(basis.beta), "size": basis.size}
     if isinstance(basis, FiniteTempBasis):
-        expansion = basis._expansion
-        arrays.update(_tables(expansion))
-        record |= {
-            "kernel": expansion.kernel,
-            "lambda": expansion.lambda_,
-            "sve_size": len(basis.sve_result),
-        }
+        description, tables = stored.stored(basis._expansion)
+        arrays.update(tables)
+        record |= {**description, "sve_size": len(basis.sve_result)}
     return record
 
 
@@ -71,7 +64,7 @@ def restored(record: Record, arrays: Arrays) -> Any:
     if kind in _POLYNOMIALS:
         return _POLYNOMIALS[kind](record["statistics"], record["beta"], record["size"])
     if kind == "FiniteTempBasis":
-        sve = SVEResult._make()._freeze(_expansion(record, arrays), record["sve_size"])
+        sve = SVEResult._make()._freeze(stored.restored(record, arrays), record["sve_size"])
         fields = {key: record[key] for key in ("statistics", "beta", "size")}
         ir = FiniteTempBasis._make(sve_result=sve, **fields)
         ir._require_precision()
@@ -83,21 +76,3 @@ def restored(record: Record, arrays: Arrays) -> Any:
     if kind == "DiscreteLehmannRepresentation":
         return DiscreteLehmannRepresentation(basis, arrays.get("poles"))
     return AugmentedBasis(basis, *(BUILT_IN[name] for name in record["augmentations"]))
-
-
-def _tables(expansion: Expansion) -> Arrays:
-    arrays, series = {"s": expansion.s}, {"u": expansion.u, "v": expansion.v}
-    for name, table in zip(_TRANSFORMS, expansion.uhat, strict=True):
-        arrays[f"{name}_low"], series[name] = table
-    for name, (knots, coefficients) in series.items():
-        arrays |= {f"{name}_knots": knots, f"{name}_coefficients": coefficients}
-    return arrays
-
-
-def _expansion(record: Record, arrays: Arrays) -> Expansion:
-    def series(name: str) -> Piecewise:
-        return Piecewise(arrays[f"{name}_knots"], arrays[f"{name}_coefficients"])
-
-    bosonic, fermionic = (FourierTable(arrays[f"{n}_low"], series(n)) for n in _TRANSFORMS)
-    tables = arrays["s"], series("u"), series("v"), (bosonic, fermionic)
-    return Expansion(record["kernel"], record["lambda"], *tables)

@@ -6,20 +6,19 @@ from typing import Any
 
 from irjax import lattice, molecule
 from irjax._arrays import is_traced
-from irjax.basis.abstract import AbstractBasis
+from irjax.engine import checkpoint
 from irjax.formats import archive
-from irjax.molecule import checkpoint
-from irjax.sampling.basis_set import FiniteTempBasisSet
-from irjax.storage import bases, lattice_results, molecule_results
+from irjax.storage import bases, lattice_results, molecule_results, nested_results, solutions
 
-_RESULTS = {lattice.Result: lattice_results, molecule.Result: molecule_results}
+_RESULTS: dict[str, tuple[type, Any]] = {
+    lattice_results.TYPE: (lattice.Result, lattice_results),
+    molecule_results.TYPE: (molecule.Result, molecule_results),
+    **{name: (cls, nested_results) for name, cls in nested_results.TYPES.items()},
+}
 
 
-def save(
-    path: str | os.PathLike[str],
-    x: AbstractBasis | FiniteTempBasisSet | lattice.Result | molecule.Result,
-) -> None:
-    """Write any basis, a basis set or a molecular or lattice result to this `.npz`.
+def save(path: str | os.PathLike[str], x: Any) -> None:
+    """Write any basis, a basis set or the result of a solver to this `.npz`.
 
     An existing file is replaced only once the new one is whole.
     """
@@ -31,7 +30,9 @@ def save(
             "A traced basis or result cannot be saved. Save it outside jit, grad and vmap."
         )
     arrays: archive.Arrays = {}
-    kind = next((kind for cls, kind in _RESULTS.items() if isinstance(x, cls)), bases)
+    kind = next((kind for cls, kind in _RESULTS.values() if isinstance(x, cls)), bases)
+    if kind is not bases:
+        solutions.require_one_at_hand(x)
     archive.write(path, kind.record_of(x, arrays), arrays)
 
 
@@ -39,14 +40,15 @@ def load(path: str | os.PathLike[str]) -> Any:
     """What `save` wrote, bit for bit, without computing the expansion again."""
     record, arrays = archive.read(path)
     try:
-        if record["type"] == checkpoint.TYPE:
+        if str(record["type"]).endswith(checkpoint.SUFFIX):
             raise ValueError(
                 f"{os.fspath(path)}: this is a checkpoint. Pass it to the solver as "
                 "checkpoint, and save the result."
             )
-        kind = next(
-            (kind for kind in _RESULTS.values() if record["type"] == kind.TYPE), bases
-        )
+        if record["type"] not in _RESULTS:
+            return bases.restored(record, arrays)
+        kind = _RESULTS[record["type"]][1]
+        archive.require_version(os.fspath(path), record, kind.VERSION)
         return kind.restored(record, arrays)
     except (KeyError, TypeError, IndexError) as error:
         raise archive.damaged(os.fspath(path), f"{type(error).__name__}: {error}") from None

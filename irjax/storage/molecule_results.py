@@ -1,27 +1,29 @@
 """A molecular result, with its basis, as a JSON record and float64 arrays."""
 
+import numpy as np
+
 from irjax._arrays import freeze
-from irjax.formats.archive import Arrays
+from irjax.formats.archive import Arrays, member
 from irjax.molecule.result import EnergyParts, Result
 from irjax.storage import bases, solutions
 
-TYPE = "molecule.Result"
+# Version 2 is for complex orbitals, and differs only in that more arrays are complex.
+TYPE, VERSION = "molecule.Result", 2
 
 # These names are the stored format. They stay, whatever becomes of the classes.
-_REAL = (
+_ARRAYS = (
     *("energy", "density_matrix", "mu", "fock", "frequencies"),
-    *("g_l", "sigma_l", "n_electrons", "beta"),
+    *("g_l", "sigma_l", "n_electrons", "beta", "g_iw", "sigma_iw"),
 )
-_COMPLEX = ("g_iw", "sigma_iw")
 _PARTS = ("constant", "one_body", "hartree", "exchange", "dynamic")
 
 
 def record_of(result: Result, arrays: Arrays) -> bases.Record:
     record = {"type": TYPE, **solutions.record_of(result, arrays)}
-    arrays |= {name: getattr(result, name) for name in _REAL}
+    arrays |= {name: getattr(result, name) for name in _ARRAYS}
     arrays |= {f"energy_{name}": getattr(result.energy_parts, name) for name in _PARTS}
-    for name in _COMPLEX:
-        arrays |= solutions.parts_of(name, getattr(result, name))
+    if np.iscomplexobj(result.fock):
+        record["version"] = VERSION
     return record
 
 
@@ -30,7 +32,6 @@ def restored(record: bases.Record, arrays: Arrays) -> Result:
         Result(
             energy_parts=EnergyParts(*(arrays[f"energy_{name}"] for name in _PARTS)),
             **solutions.restored(record, arrays),
-            **{name: arrays[name] for name in _REAL},
-            **{name: solutions.joined(name, arrays) for name in _COMPLEX},
+            **{name: member(name, arrays) for name in _ARRAYS},
         )
     )

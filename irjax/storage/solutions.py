@@ -6,12 +6,12 @@ import jax
 import numpy as np
 
 from irjax.fitting.diagnosis import Diagnosis
-from irjax.formats.archive import Arrays
+from irjax.formats.archive import Arrays, member
 from irjax.storage import bases
 
 
-def record_of(result: Any, arrays: Arrays) -> bases.Record:
-    if np.ndim(result.converged):
+def require_one_at_hand(result: Any) -> None:
+    if np.ndim(result.converged if hasattr(result, "converged") else result.mu):
         raise ValueError(
             "This is a batch of results from vmap. Save each on its own, as "
             "jax.tree.map(lambda x: x[i], results)."
@@ -22,10 +22,13 @@ def record_of(result: Any, arrays: Arrays) -> bases.Record:
             "jax.experimental.multihost_utils.process_allgather(result, tiled=True) in all "
             "of them, and save what that returns in one."
         )
+
+
+def record_of(result: Any, arrays: Arrays) -> bases.Record:
     diagnosis = result.diagnosis
     arrays["residuals"] = result.residuals
     arrays |= {"diagnosis_tail": diagnosis.tail, "diagnosis_limit": diagnosis.limit}
-    arrays |= parts_of("diagnosis_worst", diagnosis._worst)
+    arrays["diagnosis_worst"] = diagnosis._worst
     return {
         "basis": bases.record_of(result.basis, arrays),
         "converged": bool(result.converged),
@@ -40,7 +43,7 @@ def restored(record: bases.Record, arrays: Arrays) -> dict[str, Any]:
         ok=record["diagnosis_ok"],
         tail=arrays["diagnosis_tail"],
         limit=arrays["diagnosis_limit"],
-        _worst=joined("diagnosis_worst", arrays),
+        _worst=member("diagnosis_worst", arrays),
         _basis_structure=jax.tree.structure(bases.restored(record["basis"], arrays)),
     )
     return {
@@ -49,16 +52,6 @@ def restored(record: bases.Record, arrays: Arrays) -> dict[str, Any]:
         "residuals": arrays["residuals"],
         "diagnosis": diagnosis,
     }
-
-
-def parts_of(name: str, values: Any) -> Arrays:
-    values = np.asarray(values)
-    return {f"{name}_real": values.real, f"{name}_imag": values.imag}
-
-
-def joined(name: str, arrays: Arrays) -> Any:
-    parts = np.stack([arrays[f"{name}_real"], arrays[f"{name}_imag"]], axis=-1)
-    return parts.view(complex)[..., 0]
 
 
 def _is_at_hand(leaf: Any) -> bool:

@@ -7,6 +7,7 @@ import pytest
 
 from irjax import lattice
 from irjax.lattice import Hubbard
+from irjax.sampling.half_axis import half_axis
 from tests.support.lattices import shared_bases, square
 from tests.support.transformations import (
     assert_close,
@@ -59,7 +60,7 @@ def test_whole_model_in_a_metal_and_in_a_gap():
         gradient(ring, shared_bases(40.0)),
         lattice.gw(ring, shared_bases(40.0), tol=1e-12),
     )
-    wn = lattice.checks.half_axis(result.basis).wn
+    wn = half_axis(result.basis).fermions
     assert_close(d.dispersion, 2 * wn.matsubara_sum(result.g_iw) / 6, 1e-7)
     assert np.isnan(d.filling)  # μ jumps there
 

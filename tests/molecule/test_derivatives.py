@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from irjax import molecule
-from irjax.molecule.chemical_potential import chemical_potential
+from irjax.engine.fermi_level import fermi_level
 from tests.support.molecules import H4, hydrogen_chain, shared_bases
 from tests.support.transformations import (
     assert_close,
@@ -83,7 +83,7 @@ def test_chemical_potential_at_degenerate_levels(beta):
 
     def mu(x):
         h = levels + x[0] * change[0] + x[1] * change[1]
-        return chemical_potential(h[None], beta * x[2], (np.arange(6) < 3)[None] * 1.0)[0]
+        return fermi_level(h, beta * x[2], 3.0)
 
     check_transformations(mu, [0.0, 0.0, 1.0], step=3e-3)
     if beta > 100:

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 from irjax import molecule
-from irjax.molecule.hartree_fock import starting_fock_matrix
 from irjax.molecule.model import orthonormal_model
+from irjax.molecule.start import starting_fock_matrix
 from tests.support.molecules import hydrogen_chain
 from tests.support.paths import outside_file
 
@@ -22,8 +22,9 @@ def test_bad_integrals_are_refused(h2):
         ({"h": np.triu(h2.h)}, ValueError, "symmetries"),
         ({"v": h2.v.transpose(0, 2, 1, 3)}, ValueError, "chemists' notation"),
         ({"h": h2.h * np.nan}, ValueError, "NaN"),
-        ({"h": h2.h * 1j}, TypeError, "real orbitals"),
-        ({"n_electrons": 1}, ValueError, "must be even"),
+        ({"h": h2.h * 1j}, ValueError, "Hermitian"),
+        ({"constant": 1j}, TypeError, "must be real"),
+        ({"n_electrons": -1}, ValueError, "must be positive"),
         ({"n_electrons": 6}, ValueError, "at most 2 of each spin"),
         ({"n_electrons": (3, 0)}, ValueError, "at most 2 of each spin"),
         ({"n_electrons": (1.0, 1.0)}, TypeError, "integer"),

@@ -86,6 +86,8 @@ def plain_solver(method, system, bases, mu=None, iterations=70):
         for source, target in ((uf, u), (u, uf), (ub, u), (u, ub))
     )
 
+    like_h = np.asarray if np.iscomplexobj(h) else np.real
+
     def balance(spin):
         block = slice(spin * n, spin * n + n)
         poles = iw[:, 0] - np.linalg.eigvals((fock + sigma)[:, block, block])
@@ -97,7 +99,7 @@ def plain_solver(method, system, bases, mu=None, iterations=70):
     for _ in range(iterations):
         mus = np.array([balance(0), balance(1)]) if mu is None else np.broadcast_to(mu, 2)
         g_iw = np.linalg.inv(iw * np.eye(2 * n) + np.diag(np.repeat(mus, n)) - fock - sigma)
-        rho, g = np.tensordot(at_end, g_iw, 1).real, np.tensordot(f_to_tau, g_iw, 1).real
+        rho, g = (like_h(np.tensordot(x, g_iw, 1)) for x in (at_end, f_to_tau))
         g_minus = -g[::-1]
         if method == "gf2":
             w = v - np.einsum("mjln->ljmn", v)
@@ -106,17 +108,28 @@ def plain_solver(method, system, bases, mu=None, iterations=70):
                 "tkl,tqm,tnp,ikpq,ljmn->tij", g, g, g_minus, v, w, optimize=path
             )
         else:
-            p = np.tensordot(b_to_wn, np.einsum("til,tjk->tjilk", g, g_minus), 1)
+            p = np.tensordot(b_to_wn, np.einsum("tjk,tli->tijkl", g, g_minus), 1)
             bare = v.reshape(4 * n * n, -1)
             w = (
                 np.linalg.inv(np.eye(len(bare)) - bare @ p.reshape(-1, *bare.shape)) @ bare
                 - bare
             )
-            w = np.tensordot(b_to_tau, w, 1).real.reshape(-1, *v.shape)
+            w = like_h(np.tensordot(b_to_tau, w, 1)).reshape(-1, *v.shape)
             new = -np.einsum("tlk,tilkj->tij", g, w)
-        static = np.einsum("ijkl,kl->ij", v - np.einsum("ilkj->ijkl", v), rho)
+        static = np.einsum("ijkl,lk->ij", v - np.einsum("ilkj->ijkl", v), rho)
         fock, sigma = (fock + h + static) / 2, (sigma + np.tensordot(f_to_wn, new, 1)) / 2
 
     dynamic = np.einsum("w,wij,wji", at_end, sigma, g_iw).real
-    energy = float(system.constant) + (np.sum((h + fock) * rho) + dynamic) / 2
+    energy = float(system.constant) + (np.vdot(h + fock, rho).real + dynamic) / 2
     return energy, np.array([rho[:n, :n], rho[n:, n:]]), mus
+
+
+def in_orbitals(system, c):
+    """The same system in the orbitals that are the columns of c, which may overlap."""
+    d, v = c.conj(), np.asarray(system.v)
+    if v.ndim == 3:
+        v = d.T @ v @ c
+    else:
+        v = np.einsum("pqrs,pi,qj,rk,sl->ijkl", v, d, c, d, c, optimize=True)
+    h = d.T @ np.asarray(system.h) @ c
+    return molecule.Hamiltonian(h, v, system.n_electrons, system.constant, overlap=d.T @ c)

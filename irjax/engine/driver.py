@@ -1,0 +1,188 @@
+"""Running the loop: from Python, or as one program under a JAX transformation."""
+
+import math
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import lax
+from jax.tree_util import Partial
+
+from irjax._arrays import Scalar, is_traced
+from irjax.engine import loop
+from irjax.engine.checkpoint import Checkpoint
+from irjax.engine.dyson import green
+from irjax.engine.electron_count import for_derivatives
+from irjax.engine.loop import State
+from irjax.engine.outcome import Outcome, explain, outcome_of
+from irjax.engine.packing import pack
+from irjax.engine.problem import Problem, Theory, Unknowns
+from irjax.fitting.diagnosis import in_basis
+from irjax.linalg import host
+from irjax.sampling.basis_set import FiniteTempBasisSet
+from irjax.solve.implicit import implicit_solution
+from irjax.solve.iteration import Callback, report
+
+# Iterations times k-points between two chances of Ctrl-C, for one band: a second or two.
+# Each stretch allocates its workspace anew, which can cost as much as an iteration.
+_STRETCH = 500_000
+
+
+class Job(NamedTuple):
+    """The functions are `Partial`s, so that what they hold may be traced."""
+
+    problem: Problem
+    start: Any  # from the problem to its first Unknowns
+    finish: Any  # from the problem, its Unknowns, their Green and the Outcome to a result
+
+
+def solve(
+    job: Job,
+    theories: tuple[Theory, ...],
+    bases: FiniteTempBasisSet,
+    checkpoint: Callable[[], Checkpoint] | None,
+) -> Any:
+    """What `job.finish` gives. The true theory is the last; a sketch may precede it."""
+    problem, settings = job.problem, job.problem.settings
+    job = job._replace(problem=replace(problem, settings=replace(settings, callback=None)))
+    if host.is_concrete(job, theories):
+        drive = partial(_run_from_python, theories, settings.callback, checkpoint)
+        result, outcome = host.run(drive, job, light=is_light(problem))
+    elif checkpoint is None:
+        result, outcome = _run_compiled(job, theories, settings.callback)
+    else:
+        raise TypeError(
+            "A checkpoint cannot be kept under jit, grad or vmap. Leave it out here."
+        )
+    result, outcome = in_basis((result, outcome), bases.basis_f)
+    if not is_traced(result) and not (outcome.report.converged and outcome.diagnosis):
+        warnings.warn(explain(outcome, settings.tol), RuntimeWarning, stacklevel=4)
+    return result
+
+
+def is_light(problem: Problem) -> bool:
+    """Whether all but Σ̃ is best done on the host. With matrices, Σ̃ always costs far more."""
+    small = problem.axis.size * problem.model.h.size <= host.LIGHT
+    return problem.devices.mesh is None and (small or not problem.model.is_scalar)
+
+
+def _run_from_python(
+    theories: tuple[Theory, ...],
+    callback: Callback | None,
+    checkpoint: Callable[[], Checkpoint] | None,
+    job: Job,
+) -> tuple[Any, Outcome]:
+    """Between its steps, this can be interrupted and saved."""
+    problem, residual, file = job.problem, np.inf, checkpoint and checkpoint()
+    if saved := file and file.read(problem.blank()):
+        x, residual = saved
+        job = job._replace(start=Partial(_given, host.as_local(x)))
+    state = _begin(job, residual, _observables(problem, theories))
+    stretch = max(1, _STRETCH // math.prod(problem.model.mesh))
+    if callback or file or not (problem.model.is_scalar and problem.model.mesh):
+        stretch = 1
+    for theory in theories:
+        while _is_turn_of(
+            theory.is_sketch, *jax.device_get((state.running, state.sketching))
+        ):
+            if host.is_active() or not theory.compilable:
+                state = loop.advance(problem, theory, state)
+            else:
+                state = _run_stretch(problem, theory, state, stretch)
+            if file:
+                file.write(_gathered(problem, state), state.iteration.residual)
+            _report(callback, state)
+    return _finish(job, state)
+
+
+def _given(x: Unknowns, problem: Problem) -> Unknowns:
+    return x
+
+
+def _observables(problem: Problem, theories: tuple[Theory, ...]) -> tuple[str, ...]:
+    return problem.model.observables + theories[-1].observables
+
+
+def _is_turn_of(sketch: bool, running: Any, sketching: Any) -> Any:
+    return running & sketching if sketch else running
+
+
+def _report(callback: Callback | None, state: State) -> None:
+    iteration = state.iteration
+    report(callback, iteration.steps, residual=iteration.residual, **state.observed)
+
+
+@partial(host.staged, static_argnums=2)
+def _begin(job: Job, residual: Scalar, observables: tuple[str, ...]) -> State:
+    return loop.begin(job.problem, job.start(job.problem), residual, observables)
+
+
+def _iterate(
+    problem: Problem,
+    theory: Theory,
+    state: State,
+    steps: Any,
+    callback: Callback | None = None,
+) -> State:
+    end = state.iteration.steps + steps
+
+    def unfinished(state: State) -> jax.Array:
+        in_turn = _is_turn_of(theory.is_sketch, state.running, state.sketching)
+        return in_turn & (state.iteration.steps < end)
+
+    def advance(state: State) -> State:
+        state = loop.advance(problem, theory, state)
+        _report(callback, state)
+        return state
+
+    return lax.while_loop(unfinished, advance, state)
+
+
+_run_stretch = jax.jit(_iterate, donate_argnums=2)
+
+
+@host.staged
+def _gathered(problem: Problem, state: State) -> Unknowns:
+    return problem.devices.split(loop.last_evaluated(problem, state), None)
+
+
+@host.staged
+def _finish(job: Job, state: State) -> tuple[Any, Outcome]:
+    problem, x = job.problem, loop.last_evaluated(job.problem, state)
+    g = green(problem, x)
+    outcome = outcome_of(problem, state, g.iw, x.sigma.dynamic)
+    return job.finish(problem, x, g, outcome), outcome
+
+
+@partial(jax.jit, static_argnums=2)
+def _run_compiled(
+    job: Job, theories: tuple[Theory, ...], callback: Callback | None
+) -> tuple[Any, Outcome]:
+    problem, theories = host.barrier((job.problem, theories))
+    # Copied to every device, so that each process can read the whole of a gradient.
+    problem = problem.devices.split(problem, None)
+    frozen, start, frozen_theories = lax.stop_gradient((problem, job.start, theories))
+
+    state = loop.begin(frozen, start(frozen), np.inf, _observables(problem, theories))
+    for theory in frozen_theories:
+        state = _iterate(frozen, theory, state, frozen.settings.max_iterations, callback)
+    x = loop.last_evaluated(frozen, state)
+    g_iw = green(frozen, x).iw
+    outcome = outcome_of(frozen, state, g_iw, x.sigma.dynamic)
+
+    problem = for_derivatives(problem, g_iw, state.search.held)
+    vector, unpack = pack(frozen, x)
+
+    def equations(vector: jax.Array) -> jax.Array:
+        image = loop.equations(problem, theories[-1], unpack(vector), state.search.held)
+        return pack(frozen, image)[0]
+
+    vector, _ = implicit_solution(
+        equations, vector, lambda x: (x, outcome.report), frozen.settings
+    )
+    x = unpack(vector)
+    return job.finish(problem, x, green(problem, x), outcome), outcome

@@ -1,0 +1,58 @@
+"""From a self-energy to the Green's function."""
+
+import jax
+
+from irjax.engine.fermi_level import fermi_level
+from irjax.engine.problem import Green, Problem, SelfEnergy, Unknowns
+from irjax.linalg import host
+from irjax.linalg.host import xp
+from irjax.linalg.special import reciprocal
+from irjax.linalg.stacks import inverse
+
+
+def green(problem: Problem, x: Unknowns) -> Green:
+    return green_at(problem, x.sigma, static_mu(problem, x.sigma) + x.shift)
+
+
+def green_at(problem: Problem, sigma: SelfEnergy, mu: jax.Array) -> Green:
+    g = resolvent(problem, sigma, mu)
+    return Green(mu, g, problem.matsubara_sum(g))
+
+
+def static_mu(problem: Problem, sigma: SelfEnergy) -> jax.Array:
+    """The fixed μ, or else that of the static levels F + Re Σ̃(iν₀).
+
+    Measured from here, μ follows the levels as they move, and stays in the middle of a gap.
+    """
+    if problem.model.count is None:
+        assert problem.model.mu is not None
+        return problem.model.mu
+    static = problem.like_h(sigma.fock + problem.lowest(sigma.dynamic))
+    # The shift answers for changes of the count.
+    return free_mu(problem, static, host.stop_gradient(problem.model.count))
+
+
+def free_mu(problem: Problem, h: jax.Array, count: jax.Array) -> jax.Array:
+    model, beta = problem.model, problem.axis.beta
+    return host.vmap(
+        lambda h, count: fermi_level(h, beta, count, model.weights),
+        problem.devices.split(h, None),
+        count * model.points,
+    )
+
+
+def resolvent(problem: Problem, sigma: SelfEnergy, mu: jax.Array) -> jax.Array:
+    """Ĝ(iν) = [iν + μ - F - Σ̃(iν)]⁻¹."""
+    devices, h = problem.devices, problem.model.h
+    identity = xp.eye(h.shape[-1], dtype=mu.dtype)
+    nu = problem.axis.fermions.frequencies.reshape(-1, *[1] * h.ndim)
+    xi = sigma.fock - mu.reshape(-1, *[1] * (h.ndim - 1)) * identity
+
+    def invert(xi: jax.Array, nu: jax.Array, dynamic: jax.Array) -> jax.Array:
+        if problem.model.is_scalar:
+            return reciprocal(host.complex_of(-xi.real - dynamic.real, nu - dynamic.imag))
+        return problem.symmetrised(inverse(1j * nu * identity - xi - dynamic))
+
+    if problem.model.mesh:
+        return devices.on_each(invert, (1, None, 2), 2)(xi, nu, sigma.dynamic)
+    return devices.by_rows(invert, xi, devices.padded(nu, fill=1), sigma.dynamic)

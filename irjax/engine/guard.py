@@ -1,0 +1,58 @@
+"""What keeps Anderson mixing on course where the gap is small and Σ̃ is large."""
+
+import jax
+
+from irjax.engine import packing
+from irjax.engine.problem import Problem, SelfEnergy
+from irjax.linalg.host import xp
+from irjax.linalg.stacks import trace
+from irjax.solve.iteration import Iteration
+
+# The most that Im Σ̃ may rise above zero, in units of the frequency.
+_ACAUSAL = 0.1
+# The largest change of G⁻¹ in one step, relative to G⁻¹.
+_TRUST = 2.0
+# After so many steps without progress, as many plain ones follow.
+_STALL = 20
+
+
+def is_causal(problem: Problem, dynamic: jax.Array) -> jax.Array:
+    """Whether Im Σ̃_ii(iν) ≤ 0, as far as it matters to G."""
+    damping = xp.diagonal(dynamic.imag, axis1=-2, axis2=-1)
+    nu = problem.axis.fermions.frequencies.reshape(-1, *[1] * (damping.ndim - 1))
+    return (damping - _ACAUSAL * nu).max() <= 0
+
+
+def mixed(
+    problem: Problem, iteration: Iteration, image: SelfEnergy, g_iw: jax.Array
+) -> Iteration:
+    """With Anderson's proposal, or where that cannot be trusted, a plain step.
+
+    A plain step averages two causal points. It also flows past the place where a solution
+    has just ceased to exist, around which extrapolation circles.
+    """
+    settings, (target, unpack) = problem.settings, packing.pack(problem, image)
+    iteration = iteration.after(target, settings)
+    if not (settings.mixing_depth or problem.model.always_guarded):
+        return iteration
+    x, proposal = iteration.x, iteration.proposal
+    stalled = iteration.anderson.steps_since_best // _STALL % 2 == 1
+    plain = stalled | ~is_causal(problem, unpack(proposal).dynamic)
+    weight = xp.where(stalled, settings.mixing / 2, settings.mixing)
+    step = xp.where(plain, weight * (target - x), proposal - x)
+    length = xp.minimum(1, 1 / _size(problem, unpack(step), problem.lowest(g_iw)))
+    return iteration._replace(proposal=x + length * step)
+
+
+def _size(problem: Problem, step: SelfEnergy, g: jax.Array) -> jax.Array:
+    """The largest |G δΣ| at iν₀, without the common shift of the levels that μ follows."""
+    model, change = problem.model, step.fock + problem.lowest(step.dynamic)
+    product = xp.multiply if model.is_scalar else xp.matmul
+    relative = product(g, change)
+    if model.count is not None:
+        near_mu = product(g, g.conj().mT)
+        common = model.summed((near_mu.conj() * change).real.sum(axis=(-2, -1)))
+        common /= model.summed(trace(near_mu).real)
+        relative -= common.reshape(-1, *[1] * (g.ndim - 1)) * g
+    size = xp.sqrt((relative.real**2 + relative.imag**2).sum(axis=(-2, -1)).max()) / _TRUST
+    return size if step.own is None else xp.maximum(size, xp.abs(step.own))

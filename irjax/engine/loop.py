@@ -1,0 +1,134 @@
+"""The loop Σ → G → Σ, as single steps that Python or a compiled loop may drive."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+
+from irjax._arrays import Scalar
+from irjax.engine import guard
+from irjax.engine.dyson import green
+from irjax.engine.electron_count import is_met, next_shift
+from irjax.engine.packing import pack
+from irjax.engine.problem import Green, Problem, Response, SelfEnergy, Theory, Unknowns
+from irjax.engine.shift_search import Placed, ShiftSearch
+from irjax.linalg import host
+from irjax.linalg.host import xp
+from irjax.solve.iteration import Iteration
+
+# Sketches of Σ̃ serve until the residual is this small beside it, or stalls this long.
+_SKETCH_ACCURACY, _SKETCH_PATIENCE = 1e-5, 3
+
+
+class State(NamedTuple):
+    iteration: Iteration  # of Σ
+    search: ShiftSearch
+    shift: jax.Array  # the one at which the last step was evaluated
+    own: jax.Array | None  # only whether the theory has such an unknown counts
+    observed: dict[str, jax.Array]
+    converged: jax.Array
+    running: jax.Array
+    sketching: jax.Array
+
+
+def begin(problem: Problem, x: Unknowns, residual: Scalar, observables: Any) -> State:
+    """`residual` is that of x, as far as it is known."""
+    return State(
+        Iteration.start(pack(problem, x.sigma)[0], problem.settings),
+        ShiftSearch.start(x.shift),
+        x.shift,
+        x.sigma.own,
+        {name: xp.zeros((), x.shift.dtype) for name in observables},
+        converged=xp.array(False),
+        running=xp.array(True),
+        sketching=_is_far(problem, residual, x.sigma),
+    )
+
+
+def advance(problem: Problem, theory: Theory, state: State) -> State:
+    sigma, placed, g = _propagate(problem, state)
+    response = (_respond if theory.compilable else _call)(problem, theory, g.iw, sigma.own)
+    traits = theory.observables, theory.conserving, theory.is_sketch
+    return _conclude(problem, state, sigma, placed, g, response, *traits)
+
+
+def equations(problem: Problem, theory: Theory, x: Unknowns, held: jax.Array) -> Unknowns:
+    """What the solution obeys, and so what its derivative is taken from."""
+    g = green(problem, x)
+    image = _image(problem, g, theory(problem, g.iw, x.sigma.own))
+    return Unknowns(image, next_shift(problem, x.shift, g.iw, held))
+
+
+def last_evaluated(problem: Problem, state: State) -> Unknowns:
+    return Unknowns(_unpacked(problem, state, state.iteration.x), state.shift)
+
+
+@host.staged
+def _propagate(problem: Problem, state: State) -> tuple[SelfEnergy, Placed, Green]:
+    sigma = _unpacked(problem, state, state.iteration.proposal)
+    placed = state.search.place(problem, sigma, state.iteration.residual)
+    return sigma, placed, Green(placed.mu, placed.g_iw, problem.matsubara_sum(placed.g_iw))
+
+
+@host.in_jax
+def _call(problem: Problem, theory: Theory, g_iw: jax.Array, own: Any) -> Response:
+    return theory(problem, g_iw, own)
+
+
+@host.compiled
+def _respond(problem: Problem, theory: Theory, g_iw: jax.Array, own: Any) -> Response:
+    return theory(problem, g_iw, own)
+
+
+@partial(host.staged, static_argnums=(6, 7, 8))
+def _conclude(
+    problem: Problem,
+    state: State,
+    sigma: SelfEnergy,
+    placed: Placed,
+    g: Green,
+    response: Response,
+    observables: tuple[str, ...],
+    conserving: bool,
+    is_sketch: bool,
+) -> State:
+    model, image = problem.model, _image(problem, g, response)
+    iteration = guard.mixed(problem, state.iteration, image, g.iw)
+    residual, anderson = iteration.residual, iteration.anderson
+
+    search, moved = state.search.after(problem, placed, residual, conserving)
+    stalled = anderson.steps_since_best >= _SKETCH_PATIENCE
+    sketching = (
+        _is_far(problem, residual, image) & ~stalled if is_sketch else xp.array(False)
+    )
+    anderson = anderson.with_new_goal(moved | (sketching != is_sketch))
+    anderson = anderson.with_changed_map((search.held != state.search.held).any())
+
+    settled = (residual <= problem.settings.tol) & response.settled & (not is_sketch)
+    met = is_met(problem, placed.electrons, search.held)
+    may_yet_be_met = search.held | (residual > problem.count_tol * model.unit)
+    converged = settled & met.all()
+    observed = dict(zip(observables, response.observed, strict=True))
+    return State(
+        iteration._replace(anderson=anderson),
+        search,
+        placed.shift,
+        state.own,
+        observed | model.observe(problem.axis, sigma, g, image),
+        converged,
+        running=iteration.can_go_on & (~settled | moved | (may_yet_be_met & ~met).any()),
+        sketching=sketching,
+    )
+
+
+def _image(problem: Problem, g: Green, response: Response) -> SelfEnergy:
+    return SelfEnergy(problem.model.fock_matrix(g.rho), response.dynamic, response.own)
+
+
+def _unpacked(problem: Problem, state: State, vector: jax.Array) -> SelfEnergy:
+    return pack(problem, problem.blank().sigma._replace(own=state.own))[1](vector)
+
+
+def _is_far(problem: Problem, residual: Scalar, sigma: SelfEnergy) -> jax.Array:
+    floor = _SKETCH_ACCURACY * xp.abs(sigma.dynamic).max()
+    return residual > xp.maximum(floor, 10 * problem.settings.tol)

@@ -1,0 +1,77 @@
+"""Whether the end of the loop is a solution, and if not, why."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from irjax._arrays import Scalar
+from irjax.engine.electron_count import count_electrons, is_met
+from irjax.engine.guard import is_causal
+from irjax.engine.loop import State
+from irjax.engine.problem import Problem
+from irjax.fitting.causes import ADVICE
+from irjax.fitting.diagnosis import (
+    Diagnosis,
+    diagnose_solution,
+    has_decayed,
+    telling_columns,
+    window_fault,
+)
+from irjax.linalg.host import xp
+from irjax.sampling.half_axis import HalfAxis
+from irjax.solve.convergence import Convergence, explain_failure
+
+WINDOW_ADVICE = "model.choose_bases(beta) gives enough for that beta and any smaller one."
+
+
+class Outcome(NamedTuple):
+    report: Convergence
+    diagnosis: Diagnosis
+    miscount: jax.Array  # the electrons of one spin that are off; zero if the count is met
+    causal: jax.Array
+
+
+def outcome_of(
+    problem: Problem, state: State, g_iw: jax.Array, dynamic: jax.Array
+) -> Outcome:
+    diagnosis, causal = diagnosis_of(problem, g_iw, dynamic), is_causal(problem, dynamic)
+    count, iteration = count_electrons(problem, g_iw), state.iteration
+    missed = xp.where(is_met(problem, count, state.search.held), 0, xp.abs(count.excess) / 2)
+    converged = state.converged & has_decayed(diagnosis) & causal
+    report = Convergence(converged, iteration.steps, iteration.residuals)
+    return problem.devices.split(Outcome(report, diagnosis, missed.max(), causal), None)
+
+
+def diagnosis_of(problem: Problem, g_iw: jax.Array, dynamic: jax.Array) -> Diagnosis:
+    g_l, sigma_l = (telling_columns(problem.fit(x)) for x in (g_iw, dynamic))
+    return diagnose_columns(problem.axis, g_l, sigma_l, problem.model.sigma_scale)
+
+
+def diagnose_columns(
+    axis: HalfAxis, g_l: jax.Array, sigma_l: jax.Array, sigma_scale: Scalar
+) -> Diagnosis:
+    return diagnose_solution(axis.significance, g_l, xp.hstack([sigma_l, sigma_scale * g_l]))
+
+
+def explain(outcome: Outcome, tol: Scalar) -> str:
+    report, diagnosis, miscount, causal = outcome
+    if report.converged:
+        return str(diagnosis)
+    fault = window_fault(diagnosis)
+    misfit = fault and f"{fault} {WINDOW_ADVICE}"
+    if not float(report.residual) <= float(tol):
+        return f"{explain_failure(report)} {misfit}".rstrip()
+    problem = "Not converged"
+    if np.asarray(miscount):
+        problem += f": the electron count of a spin is off by {float(miscount):.1e}"
+    elif not (misfit or causal):
+        problem += ": the self-energy is not causal"
+    elif not misfit:
+        problem += ": the distance from the instability has not settled"
+    if causal and int(report.iterations) == len(report.residuals):
+        return f"{problem}. The loop was cut short. Raise max_iterations. {misfit}".rstrip()
+    return (
+        f"{problem}. {misfit or ADVICE['wmax']} If that changes nothing, the loop has found "
+        "an unphysical solution: lower mixing."
+    )

@@ -1,0 +1,106 @@
+"""Finite-temperature Hartree-Fock by descent, from which the solvers start."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any, cast
+
+import jax
+import numpy as np
+
+from irjax._arrays import Scalar
+from irjax.engine.fermi_level import of_levels
+from irjax.engine.problem import Problem, SelfEnergy, Unknowns
+from irjax.linalg import host
+from irjax.linalg.host import xp
+from irjax.linalg.special import fermi, log_fermi
+from irjax.linalg.stacks import eigh, trace
+from irjax.molecule.model import Model
+from irjax.solve.descent import descend
+
+# β times the largest two-electron integral. The last stages are at the β that is wanted.
+_COOLING = (3.0, 10.0, 30.0, 100.0, 300.0, 1e3, 1e4, np.inf, np.inf, np.inf)
+_FIELD, _SPIN_FIELD = 1e-5, 0.03  # relative to that integral
+_ITERATIONS_PER_STAGE = 100
+
+
+def hartree_fock_start(problem: Problem) -> Unknowns:
+    sigma, shift = problem.blank()
+    fock = starting_fock_matrix(cast(Model, problem.model), problem.axis.beta)
+    return Unknowns(SelfEnergy(fock, problem.devices.split_evenly(sigma.dynamic)), shift)
+
+
+def starting_fock_matrix(model: Model, beta: Scalar) -> jax.Array:
+    """The minimum of the free energy near the model's guess, or else one found by cooling.
+
+    Cooling from a uniform density needs no knowledge of which orbitals are occupied, and
+    avoids the excited solutions that filling the levels of h can fall into. It keeps the
+    spatial symmetry, unless that leaves a degenerate shell partly filled, as in OH. Then a
+    weak field leads away from the saddle point where all orbitals of the shell are alike.
+    """
+    n, dtype = model.h.shape[-1], model.h.real.dtype
+    repulsion, eps = model.repulsion, xp.finfo(dtype).eps
+    scale = repulsion + xp.abs(model.h).max()
+    field = max(_FIELD, 10 * eps**0.5) * repulsion * _without_symmetry(n).astype(dtype)
+
+    rho = model.uniform[:, None, None] * xp.eye(n, dtype=model.h.dtype)
+    betas = xp.minimum(beta, xp.array(_COOLING) / repulsion).astype(dtype)
+    strengths = (xp.arange(len(betas)) == len(betas) - 2).astype(dtype)
+    if model.guess is not None:
+        usable = _is_usable(model, model.guess)
+        rho = xp.where(usable, model.guess, rho)
+        betas, strengths = xp.where(usable, betas[-1], betas), strengths * ~usable
+
+    def stage(index: Any, fock: jax.Array) -> jax.Array:
+        beta, strength = betas[index], strengths[index]
+        f = fermi(_excitations(model, beta, eigh(fock)[0])[1])
+        strength *= xp.max(f * (1 - f)) > 0.01
+        update = partial(_update, replace(model, h=model.h + strength * field), beta)
+        tol = eps ** (2 / 3) * scale + strength * xp.abs(field).max() / 100
+        return descend(update, fock, tol, 4 * n * eps * scale, _ITERATIONS_PER_STAGE)
+
+    return host.fori_loop(len(betas), stage, model.fock_matrix(rho))
+
+
+@host.light
+def spin_broken_guess(restricted: Model, beta: float) -> jax.Array:
+    """Near its solution, a ρ for each spin from which unrestricted descent can go lower."""
+    assert restricted.count is not None
+    fock = starting_fock_matrix(restricted, beta)[0]
+    field = _SPIN_FIELD * restricted.repulsion * _without_symmetry(len(fock))
+    orbitals = eigh(xp.stack([fock + field, fock - field]))[1]
+    filled = xp.arange(len(fock)) < restricted.count[0]
+    return xp.matmul(orbitals * filled, orbitals.conj().mT)
+
+
+def _without_symmetry(n: int) -> np.ndarray:
+    noise = np.random.default_rng(0).normal(size=(n, n)) / np.sqrt(n)
+    return np.asarray(noise + noise.T)
+
+
+def _update(model: Model, beta: jax.Array, fock: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The next F, and the free energy of the ρ of this one, per spin if restricted."""
+    levels, orbitals = eigh(fock)
+    mu, x = _excitations(model, beta, levels)
+    f = fermi(x)
+    rho = xp.matmul(orbitals * f[:, None], orbitals.conj().mT)
+    fock = model.fock_matrix(rho)
+    energy = xp.sum((model.h + fock) * rho.conj()).real / 2
+    entropy = -xp.sum(f * log_fermi(x) + fermi(-x) * log_fermi(-x))
+    excess = f.sum(axis=1) - model.uniform * f.shape[1]
+    return fock, energy - entropy / beta - xp.sum(mu * excess)
+
+
+def _excitations(model: Model, beta: jax.Array, levels: jax.Array) -> tuple[Any, jax.Array]:
+    """μ, and β(ε - μ)."""
+    mu: Any = model.mu
+    if mu is None:
+        mu = host.vmap(lambda levels, n: of_levels(levels, beta, n), levels, model.count)
+    return mu, beta * (levels - mu[:, None])
+
+
+def _is_usable(model: Model, guess: jax.Array) -> jax.Array:
+    """Whether it holds as many electrons as are wanted, or as lie below a fixed μ."""
+    wanted: Any = model.count
+    if model.mu is not None:
+        wanted = (eigh(model.fock_matrix(guess))[0] < model.mu[:, None]).sum(axis=1)
+    return xp.all(xp.abs(trace(guess).real - wanted) < 0.25)
