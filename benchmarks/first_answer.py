@@ -5,13 +5,17 @@ python benchmarks/first_answer.py [--commit 22dbf01] [--rounds 5] [commands] [so
 
 import argparse
 import json
+import math
 import os
 import statistics
 import subprocess
 import sys
 import tempfile
 import time
+from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 from timing import print_table, repeat, seconds
 
@@ -68,22 +72,44 @@ def commands(old: Path, rounds: int) -> None:
 def solves(old: Path, rounds: int) -> None:
     rows = []
     for case in SOLVES + GRADIENTS:
-        runs = [
-            json.loads(process(tree, [str(HERE), "--case", case])[1])
-            for _ in range(rounds)
-            for tree in (old, ROOT)
-        ]
-        assert abs(runs[0][0] - runs[1][0]) < 1e-7
+        runs = [in_turns(old, case, rounds) for _ in range(3)]
         rows.append([case + ", gradient" * (case in GRADIENTS)])
-        for column in (1, 2, 3):
-            before, now = (statistics.median(x[column] for x in runs[i::2]) for i in (0, 1))
+        for kind in ("first", "plain", "jit"):
+            pairs = [pair for run in runs for pair in run[kind]]
+            before, now = map(statistics.median, zip(*pairs, strict=True))
             rows[-1].append(f"{before:.3g} → {now:.3g} ({now / before:.2f})" if now else "")
     header = ["Work", "First call", "Later calls", "Later calls under jit"]
     print_table("Seconds, and their ratio", header, rows)
 
 
-def measure(case: str) -> list[float]:
-    """With whichever irjax is on the path: a value, and the three times."""
+def in_turns(old: Path, case: str, rounds: int) -> dict[str, list[list[float]]]:
+    """A new process for each commit. They take turns, so noise slows both alike."""
+
+    def ask(worker: Any, request: str) -> float:
+        print(request, file=worker.stdin, flush=True)
+        return float(worker.stdout.readline())
+
+    with ExitStack() as stack:
+        workers = []
+        for tree in (old, ROOT):
+            command = [sys.executable, str(HERE), "--case", case]
+            environment = os.environ | {"PYTHONPATH": str(tree)}
+            pipes: Any = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+            workers.append(
+                stack.enter_context(subprocess.Popen(command, env=environment, **pipes))
+            )
+            ask(workers[-1], "ready")
+        times: dict[str, list[list[float]]] = {}
+        for request in ["first", "value", *["plain", "jit"] * rounds]:
+            times.setdefault(request, []).append(
+                [ask(worker, request) for worker in workers]
+            )
+    assert math.isclose(*times["value"][0], abs_tol=1e-7)
+    return times
+
+
+def serve(case: str) -> None:
+    """Answer requests with whichever irjax is on the path."""
     import chemistry
     import jax
 
@@ -107,21 +133,23 @@ def measure(case: str) -> list[float]:
         solver = molecule.gw if case.endswith("GW") else molecule.gf2
         bases, solve = model.choose_bases(1000.0), lambda *x: solver(*x).energy
 
-    def later(f) -> float:
-        return statistics.median(repeat(lambda: f(model, bases), 3.0))
+    gradient = case in GRADIENTS
+    plain = partial(solve, model, bases)
+    jitted = partial(jax.jit(jax.grad(solve) if gradient else solve), model, bases)
 
-    if case in GRADIENTS:
-        gradient = jax.jit(jax.grad(solve))
-        first = seconds(lambda: gradient(model, bases))
-        return [
-            float(jax.tree.leaves(gradient(model, bases))[0].sum()),
-            first,
-            0,
-            later(gradient),
-        ]
-    first, called = seconds(lambda: solve(model, bases)), later(solve)
-    program = jax.jit(solve).lower(model, bases).compile()
-    return [float(abs(program(model, bases)).max()), first, called, later(program)]
+    def later(work: Any) -> float:
+        time.sleep(0.3)  # for the other's threads to go to sleep
+        return statistics.median(repeat(work, 0.5))
+
+    answers = {
+        "ready": lambda: 0.0,
+        "first": lambda: seconds(jitted if gradient else plain),
+        "value": lambda: float(abs(jax.tree.leaves(jitted())[0]).max()),
+        "plain": lambda: 0.0 if gradient else later(plain),
+        "jit": lambda: later(jitted),
+    }
+    for request in sys.stdin:
+        print(answers[request.strip()](), flush=True)
 
 
 def main() -> None:
@@ -132,7 +160,7 @@ def main() -> None:
     parser.add_argument("--case", help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     if arguments.case:
-        print(json.dumps(measure(arguments.case)))
+        serve(arguments.case)
         return
     with tempfile.TemporaryDirectory() as folder:
         git = ["git", "archive", arguments.commit, "irjax"]

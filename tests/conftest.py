@@ -31,6 +31,7 @@ def pytest_collection_modifyitems(items):
         "test_examples",
         "test_pyscf",
         "test_devices",
+        "test_cache",
     )
     items.sort(key=lambda item: item.path.stem not in slow)
 

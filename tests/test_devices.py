@@ -59,6 +59,7 @@ def largest_gathered(program):
     return max(math.prod(map(int, shape.split(","))) for shape in shapes)
 
 
+@pytest.mark.long
 def test_four_devices():
     (record,) = records_of(["flex,gw"])
     for job in ("flex", "gw"):
@@ -70,6 +71,7 @@ def test_four_devices():
         )
 
 
+@pytest.mark.long
 def test_two_processes(tmp_path):
     if not socket.gethostbyname(socket.gethostname()).startswith("127."):
         pytest.skip("JAX's CPU collectives would listen on an outside interface")

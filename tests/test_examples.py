@@ -22,6 +22,7 @@ def python_blocks(page):
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if python_blocks(p)], ids=lambda page: page.name
 )
+@pytest.mark.long
 def test_manual(page, monkeypatch):
     """A line `print(x)  # 1.234` promises that value, to the digits given."""
     monkeypatch.chdir(ROOT)

@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -51,7 +52,9 @@ def solve(
     job = job._replace(problem=replace(problem, settings=replace(settings, callback=None)))
     if host.is_concrete(job, theories):
         drive = partial(_run_from_python, theories, settings.callback, checkpoint)
-        result, outcome = host.run(drive, job, light=is_light(problem))
+        # A user's function may be in NumPy, and want its threads.
+        with host.one_blas_thread() if theories[-1].compilable else nullcontext():
+            result, outcome = host.run(drive, job, light=is_light(problem))
     elif checkpoint is None:
         result, outcome = _run_compiled(job, theories, settings.callback)
     else:
@@ -153,7 +156,7 @@ def _gathered(problem: Problem, state: State) -> Unknowns:
 @host.staged
 def _finish(job: Job, state: State) -> tuple[Any, Outcome]:
     problem, x = job.problem, loop.last_evaluated(job.problem, state)
-    g = green(problem, x)
+    g = green(problem, x, state.origin)
     outcome = outcome_of(problem, state, g.iw, x.sigma.dynamic)
     return job.finish(problem, x, g, outcome), outcome
 
@@ -171,18 +174,18 @@ def _run_compiled(
     for theory in frozen_theories:
         state = _iterate(frozen, theory, state, frozen.settings.max_iterations, callback)
     x = loop.last_evaluated(frozen, state)
-    g_iw = green(frozen, x).iw
+    g_iw = green(frozen, x, state.origin).iw
     outcome = outcome_of(frozen, state, g_iw, x.sigma.dynamic)
 
     problem = for_derivatives(problem, g_iw, state.search.held)
     vector, unpack = pack(frozen, x)
 
     def equations(vector: jax.Array) -> jax.Array:
-        image = loop.equations(problem, theories[-1], unpack(vector), state.search.held)
+        image = loop.equations(problem, theories[-1], unpack(vector), state)
         return pack(frozen, image)[0]
 
     vector, _ = implicit_solution(
         equations, vector, lambda x: (x, outcome.report), frozen.settings
     )
     x = unpack(vector)
-    return job.finish(problem, x, green(problem, x), outcome), outcome
+    return job.finish(problem, x, green(problem, x, state.origin), outcome), outcome

@@ -1,8 +1,10 @@
 """From a self-energy to the Green's function."""
 
+from typing import Any
+
 import jax
 
-from irjax.engine.fermi_level import fermi_level
+from irjax.engine.fermi_level import fermi_level, with_derivatives
 from irjax.engine.problem import Green, Problem, SelfEnergy, Unknowns
 from irjax.linalg import host
 from irjax.linalg.host import xp
@@ -10,8 +12,9 @@ from irjax.linalg.special import reciprocal
 from irjax.linalg.stacks import inverse
 
 
-def green(problem: Problem, x: Unknowns) -> Green:
-    return green_at(problem, x.sigma, static_mu(problem, x.sigma) + x.shift)
+def green(problem: Problem, x: Unknowns, origin: jax.Array | None = None) -> Green:
+    """`origin` is the value of `static_mu`, if that is known."""
+    return green_at(problem, x.sigma, static_mu(problem, x.sigma, origin) + x.shift)
 
 
 def green_at(problem: Problem, sigma: SelfEnergy, mu: jax.Array) -> Green:
@@ -19,7 +22,7 @@ def green_at(problem: Problem, sigma: SelfEnergy, mu: jax.Array) -> Green:
     return Green(mu, g, problem.matsubara_sum(g))
 
 
-def static_mu(problem: Problem, sigma: SelfEnergy) -> jax.Array:
+def static_mu(problem: Problem, sigma: SelfEnergy, known: Any = None) -> jax.Array:
     """The fixed μ, or else that of the static levels F + Re Σ̃(iν₀).
 
     Measured from here, μ follows the levels as they move, and stays in the middle of a gap.
@@ -29,15 +32,18 @@ def static_mu(problem: Problem, sigma: SelfEnergy) -> jax.Array:
         return problem.model.mu
     static = problem.like_h(sigma.fock + problem.lowest(sigma.dynamic))
     # The shift answers for changes of the count.
-    return free_mu(problem, static, host.stop_gradient(problem.model.count))
+    return free_mu(problem, static, host.stop_gradient(problem.model.count), known)
 
 
-def free_mu(problem: Problem, h: jax.Array, count: jax.Array) -> jax.Array:
-    model, beta = problem.model, problem.axis.beta
+def free_mu(
+    problem: Problem, h: jax.Array, count: jax.Array, known: Any = None
+) -> jax.Array:
+    beta, weights = problem.axis.beta, problem.model.weights
+    stacks = problem.devices.split(h, None), count * problem.model.points
+    if known is None:
+        return host.vmap(lambda h, n: fermi_level(h, beta, n, weights), *stacks)
     return host.vmap(
-        lambda h, count: fermi_level(h, beta, count, model.weights),
-        problem.devices.split(h, None),
-        count * model.points,
+        lambda mu, h, n: with_derivatives(mu, h, beta, n, weights), known, *stacks
     )
 
 

@@ -70,10 +70,19 @@ def fermi_level(
     Two derivatives hold at degenerate levels. In a gap, that in the count is NaN.
     """
     levels = eigh(host.stop_gradient(h))[0] if levels is None else levels
-    weights = xp.broadcast_to(weights, h.shape[:-2])[..., None].astype(levels.dtype)
-    mu = of_levels(*host.stop_gradient((levels, beta, count, weights)))
+    mu = of_levels(
+        *host.stop_gradient((levels, beta, count, xp.asarray(weights)[..., None]))
+    )
+    return with_derivatives(mu, h, beta, count, weights)
+
+
+def with_derivatives(
+    mu: jax.Array, h: jax.Array, beta: Scalar, count: Scalar, weights: Any
+) -> jax.Array:
+    """`fermi_level`, if its value is known."""
     if host.is_active():
         return mu
+    weights = jnp.broadcast_to(weights, h.shape[:-2])[..., None].astype(mu.dtype)
     beta, count = (jnp.asarray(x, mu.dtype) for x in (beta, count))
     return _differentiable(mu, h, beta, count, weights)
 

@@ -4,7 +4,7 @@ import jax
 
 from irjax.engine import packing
 from irjax.engine.problem import Problem, SelfEnergy
-from irjax.linalg.host import xp
+from irjax.linalg.host import select, xp
 from irjax.linalg.stacks import trace
 from irjax.solve.iteration import Iteration
 
@@ -39,7 +39,7 @@ def mixed(
     stalled = iteration.anderson.steps_since_best // _STALL % 2 == 1
     plain = stalled | ~is_causal(problem, unpack(proposal).dynamic)
     weight = xp.where(stalled, settings.mixing / 2, settings.mixing)
-    step = xp.where(plain, weight * (target - x), proposal - x)
+    step = select(plain, weight * (target - x), proposal - x)
     length = xp.minimum(1, 1 / _size(problem, unpack(step), problem.lowest(g_iw)))
     return iteration._replace(proposal=x + length * step)
 

@@ -24,6 +24,7 @@ class State(NamedTuple):
     iteration: Iteration  # of Σ
     search: ShiftSearch
     shift: jax.Array  # the one at which the last step was evaluated
+    origin: jax.Array  # the μ of its static levels
     own: jax.Array | None  # only whether the theory has such an unknown counts
     observed: dict[str, jax.Array]
     converged: jax.Array
@@ -37,6 +38,7 @@ def begin(problem: Problem, x: Unknowns, residual: Scalar, observables: Any) -> 
         Iteration.start(pack(problem, x.sigma)[0], problem.settings),
         ShiftSearch.start(x.shift),
         x.shift,
+        xp.zeros_like(x.shift),
         x.sigma.own,
         {name: xp.zeros((), x.shift.dtype) for name in observables},
         converged=xp.array(False),
@@ -52,11 +54,11 @@ def advance(problem: Problem, theory: Theory, state: State) -> State:
     return _conclude(problem, state, sigma, placed, g, response, *traits)
 
 
-def equations(problem: Problem, theory: Theory, x: Unknowns, held: jax.Array) -> Unknowns:
-    """What the solution obeys, and so what its derivative is taken from."""
-    g = green(problem, x)
+def equations(problem: Problem, theory: Theory, x: Unknowns, end: State) -> Unknowns:
+    """What the solution obeys. It is only for derivatives, at the x where the loop ended."""
+    g = green(problem, x, end.origin)
     image = _image(problem, g, theory(problem, g.iw, x.sigma.own))
-    return Unknowns(image, next_shift(problem, x.shift, g.iw, held))
+    return Unknowns(image, next_shift(problem, x.shift, g.iw, end.search.held))
 
 
 def last_evaluated(problem: Problem, state: State) -> Unknowns:
@@ -67,7 +69,11 @@ def last_evaluated(problem: Problem, state: State) -> Unknowns:
 def _propagate(problem: Problem, state: State) -> tuple[SelfEnergy, Placed, Green]:
     sigma = _unpacked(problem, state, state.iteration.proposal)
     placed = state.search.place(problem, sigma, state.iteration.residual)
-    return sigma, placed, Green(placed.mu, placed.g_iw, problem.matsubara_sum(placed.g_iw))
+    return (
+        sigma,
+        placed,
+        Green(placed.origin + placed.shift, placed.g_iw, problem.matsubara_sum(placed.g_iw)),
+    )
 
 
 @host.in_jax
@@ -102,10 +108,11 @@ def _conclude(
         _is_far(problem, residual, image) & ~stalled if is_sketch else xp.array(False)
     )
     anderson = anderson.with_new_goal(moved | (sketching != is_sketch))
-    anderson = anderson.with_changed_map((search.held != state.search.held).any())
+    met = is_met(problem, placed.electrons, search.held)
+    switched = (search.held != state.search.held) & ~(search.held & met)
+    anderson = anderson.with_changed_map(switched.any())
 
     settled = (residual <= problem.settings.tol) & response.settled & (not is_sketch)
-    met = is_met(problem, placed.electrons, search.held)
     may_yet_be_met = search.held | (residual > problem.count_tol * model.unit)
     converged = settled & met.all()
     observed = dict(zip(observables, response.observed, strict=True))
@@ -113,6 +120,7 @@ def _conclude(
         iteration._replace(anderson=anderson),
         search,
         placed.shift,
+        placed.origin,
         state.own,
         observed | model.observe(problem.axis, sigma, g, image),
         converged,

@@ -13,7 +13,7 @@ import jax
 
 from irjax._arrays import Scalar
 from irjax._devices import Devices
-from irjax.linalg.host import xp
+from irjax.linalg.host import stop_gradient, xp
 from irjax.linalg.stacks import hermitian, symmetric
 from irjax.sampling.half_axis import HalfAxis
 from irjax.solve.iteration import Settings
@@ -77,7 +77,7 @@ class Model:
     @property
     def points(self) -> Scalar:
         """Those of the whole mesh."""
-        return xp.mean(self.weights) * math.prod(self.mesh)
+        return xp.mean(stop_gradient(self.weights)) * math.prod(self.mesh)
 
     @property
     def is_scalar(self) -> bool:

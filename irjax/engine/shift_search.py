@@ -55,7 +55,7 @@ class Placed(NamedTuple):
     """μ for one iteration, and what it gives."""
 
     shift: jax.Array
-    mu: jax.Array
+    origin: jax.Array  # the μ of the static levels
     g_iw: jax.Array
     electrons: Count
 
@@ -77,7 +77,7 @@ class ShiftSearch(NamedTuple):
 
         def at(shift: jax.Array) -> Placed:
             g = resolvent(problem, sigma, origin + shift)
-            return Placed(shift, origin + shift, g, count_electrons(problem, g))
+            return Placed(shift, origin, g, count_electrons(problem, g))
 
         def attempt(state: Any) -> Any:
             attempts, _, secant, _ = state

@@ -31,7 +31,7 @@ class Hubbard(Frozen):
         u: The on-site interaction U.
         mu: The chemical potential, less the uniform Hartree-Fock shift.
         filling: Electrons per site, of both spins: between 0 and 2.
-        v: V(q) on the same mesh, for `gw` only. It is real and equals V(-q).
+        v: V(q) on the same mesh, for `gw` and `solve`. It is real and equals V(-q).
     """
 
     _leaves = ("dispersion", "u", "mu", "filling", "v")

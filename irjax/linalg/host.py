@@ -6,15 +6,16 @@ here. Outside `run` it is ordinary JAX.
 """
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
-from functools import wraps
+from functools import cache, partial, wraps
 from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from threadpoolctl import ThreadpoolController
 
 from irjax._arrays import einsum, freeze, is_traced, matmul, real_dtype
 
@@ -102,6 +103,11 @@ def as_usual() -> Iterator[None]:
         yield
 
 
+def one_blas_thread() -> AbstractContextManager[Any]:
+    """After each call, the threads of NumPy's BLAS spin on the cores that XLA needs."""
+    return _blas_of_numpy().limit(limits=1)
+
+
 def while_loop(unfinished: Callable[[T], Any], advance: Callable[[T], T], state: T) -> T:
     if not is_active():
         return lax.while_loop(unfinished, advance, state)
@@ -122,6 +128,13 @@ def cond(choice: Any, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
     if not is_active():
         return lax.cond(choice, if_true, if_false)
     return if_true() if choice else if_false()
+
+
+def select(choice: Any, if_true: T, if_false: T) -> T:
+    """One of two trees. The host copies neither."""
+    if not is_active():
+        return jax.tree.map(partial(jnp.where, choice), if_true, if_false)
+    return if_true if choice else if_false
 
 
 def vmap(f: Callable[..., Any], *stacks: Any) -> Any:
@@ -180,6 +193,14 @@ def _switched(on_host: bool) -> Iterator[None]:
         yield
     finally:
         _active.reset(token)
+
+
+@cache
+def _blas_of_numpy() -> Any:
+    """Not that of SciPy, which XLA's own factorisations use."""
+    pools = ThreadpoolController()
+    paths = [pool["filepath"] for pool in pools.select(user_api="blas").info()]
+    return pools.select(filepath=[path for path in paths if "numpy" in path])
 
 
 def _are_on_host(tree: Any) -> bool:

@@ -87,15 +87,16 @@ class Vertices(NamedTuple):
             """y_d'abc = g_d'd x_abcd."""
             return matmul(g, x.reshape(-1, len(g)).T).reshape(-1, len(g))
 
+        # Gᵀ is taken as G*, since a transposed factor halves the rate of a product.
         def bubble_feia(time: int) -> jax.Array:
-            return attach(-loop[1 - time], attach(loop[time].T, self.first))
+            return attach(-loop[1 - time], attach(loop[time].conj(), self.first))
 
         bubble = bubble_feia(0)
         terms = [(bubble, self.second_dfej), (bubble, self.second_defj)]
         if jnp.iscomplexobj(loop):  # real times share the bubble, with e and f exchanged
             terms[1] = bubble_feia(1), self.second_dfej
         return jnp.stack(
-            [matmul(attach(g.T, x).T, w) for g, (x, w) in zip(line, terms, strict=True)]
+            [matmul(attach(g.conj(), x).T, w) for g, (x, w) in zip(line, terms, strict=True)]
         )
 
 

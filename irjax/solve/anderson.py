@@ -78,8 +78,8 @@ class Anderson(NamedTuple):
         onward, after = self._advance(x, residual, dx, dr, mixing)
         # A lax.cond would copy the history. The slot that a retreat fills is the next to be
         # overwritten, so it is never used.
-        rest = (xp.where(retreat, *pair) for pair in zip(self[1:], after[1:], strict=True))
-        proposal = xp.where(retreat, self.last_x + dx / _GROWTH, onward)
+        rest = host.select(retreat, self[1:], after[1:])
+        proposal = host.select(retreat, self.last_x + dx / _GROWTH, onward)
         return proposal, Anderson(after.history, *rest)
 
     def _advance(
@@ -97,10 +97,10 @@ class Anderson(NamedTuple):
         # move gives way to the plain step, and moves may lengthen only gradually.
         improved = norm(residual) < self.best_size / 2
         waited = xp.where(improved, 0, self.steps_since_best + 1)
-        onward = xp.where(xp.matmul(move, residual) > 0, move, mixing * residual)
+        onward = host.select(xp.matmul(move, residual) > 0, move, mixing * residual)
         longest = _GROWTH * xp.maximum(norm(dx), mixing * norm(self.last_residual))
         onward *= xp.minimum(1, longest / norm(onward))
-        move = xp.where(waited > _PATIENCE, onward, move)
+        move = host.select(waited > _PATIENCE, onward, move)
 
         best_size = xp.where(improved, norm(residual), self.best_size)
         steps, has_last = self.steps + self.has_last, xp.array(True)

@@ -54,6 +54,7 @@ def test_no_transition_is_no_failure_but_no_convergence_is(run):
     assert "Not converged" in err
 
 
+@pytest.mark.long
 def test_a_density_of_states_and_the_derivatives(run):
     line = f"{FILE} --dos flat.dos --coulomb 0 --floor 5 --derivatives --json --plot d.svg"
     status, out, _ = run(line)

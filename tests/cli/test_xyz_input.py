@@ -90,6 +90,7 @@ def test_bad_input_exits_with_2(capsys, arguments, message):
     assert message in err
 
 
+@pytest.mark.long
 def test_resumes_after_ctrl_c_and_after_a_kill(tmp_path, capsys):
     arguments = ["gw", "--checkpoint", str(tmp_path / "run"), "--json"]
     # With this tolerance, the run cannot finish before the signal comes.

@@ -45,6 +45,7 @@ def as_states(coulomb):
     return states, filling, [nodes.index(j) for j in range(len(ENERGIES))]
 
 
+@pytest.mark.long
 def test_narrow_band_with_a_coulomb_kernel_equals_a_dense_grid():
     coulomb = 0.05 + 0.1 / (1 + ((ENERGIES[:, None] - 0.8 * ENERGIES) / 60) ** 2)
     model = FullBandwidth(Spectrum(*NIOBIUM_LIKE), ENERGIES, DOS, coulomb=coulomb)

@@ -26,6 +26,7 @@ def lambda_d(p, mixing=0.7):
     return lattice.linearised_gap(result, "d").eigenvalue
 
 
+@pytest.mark.long
 def test_d_wave_eigenvalue_in_a_batch():
     points = np.array([[4.0, 0.85, 8.0, -0.1], [2.0, 1.1, 3.0, 0.2], [4.0, 0.85, 8.0, -0.1]])
     mixings = np.array([0.7, 0.7, 1e-30])  # the last never converges
@@ -65,6 +66,7 @@ def test_whole_model_in_a_metal_and_in_a_gap():
     assert np.isnan(d.filling)  # μ jumps there
 
 
+@pytest.mark.long
 def test_second_derivative_in_forward_mode():
     ring = Hubbard.from_hoppings({1: 1.0}, (5,), 2.0, filling=0.8)
 

@@ -20,6 +20,7 @@ pytestmark = pytest.mark.usefixtures("unoptimised")
 
 
 @pytest.mark.parametrize("solver", [molecule.gf2, molecule.gw])
+@pytest.mark.long
 def test_under_transformations_in_a_gap_and_at_high_temperature(solver):
     system = hydrogen_chain(H4)
     bases, field = system.choose_bases(200.0, 1e-12), np.diag([1.0, 0.2, 0.0, -0.7])
@@ -57,6 +58,7 @@ def test_under_transformations_in_a_gap_and_at_high_temperature(solver):
 @pytest.mark.parametrize(
     ("solver", "mu"), [(molecule.gw, None), (molecule.gf2, [-0.05, -0.3])]
 )
+@pytest.mark.long
 def test_gradient_of_an_open_shell_in_its_factors(solver, mu):
     system = hydrogen_chain(H4[:3]).factorise()
     noise = np.random.default_rng(0).normal(size=system.v.shape) / 10
@@ -94,6 +96,7 @@ def test_chemical_potential_at_degenerate_levels(beta):
 
 @pytest.mark.parametrize("solver", [molecule.gf2, molecule.gw])
 @pytest.mark.parametrize("x64", [False, True])
+@pytest.mark.long
 def test_lowers_for_accelerators(solver, x64):
     with jax.enable_x64(x64):
         system = hydrogen_chain([0.0, 1.4])

@@ -35,6 +35,7 @@ def atom(symbol):
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.long
 def test_h10_with_its_density_matrix_and_forces(method):
     chain = [("H", (0, 0, 1.8 * i)) for i in range(10)]
     mean_field = scf.RHF(gto.M(atom=chain, basis="sto-6g", unit="bohr", verbose=0))
@@ -77,6 +78,7 @@ def test_h10_files(method, suffix):
     assert result.energy == pytest.approx(H10[method][0], abs=1e-8)
 
 
+@pytest.mark.long
 def test_krypton_whose_first_steps_are_sketched():
     system = atom("Kr")
     bases = system.choose_bases(1000.0)

@@ -80,6 +80,7 @@ def test_missing_extra_is_named(monkeypatch):
 
 
 @pytest.mark.parametrize(("solver", "fitted"), [(molecule.gw, True), (molecule.gf2, False)])
+@pytest.mark.long
 def test_forces_on_a_radical_match_finite_differences(solver, fitted):
     start = np.array([[0, 0, 0], [0.3, 0.2, 2.5]])
     direction = np.random.default_rng(0).normal(size=(2, 3))
@@ -144,6 +145,7 @@ def test_a_fit_for_the_coulomb_matrix_alone_is_pointed_out():
         molecule.from_pyscf(scf.RHF(mol(WATER)).density_fit("def2-universal-jfit"))
 
 
+@pytest.mark.long
 def test_polarisability_matches_finite_fields():
     h2 = mol("H 0 0 0; H 0 0 0.74")
     system, z = molecule.from_pyscf(scf.RHF(h2)), h2.intor("int1e_r")[2]
