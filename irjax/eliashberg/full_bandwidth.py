@@ -13,7 +13,13 @@ from irjax._checks import finite_real, inspected
 from irjax.eliashberg.equations import Equations, Normal, Parity, Propagators
 from irjax.eliashberg.hilbert import hat_areas, hat_areas_below_zero, hat_transforms
 from irjax.eliashberg.model import Model, warn_if_narrow, window_of_band
-from irjax.eliashberg.spectrum import Spectrum, require_spectrum
+from irjax.eliashberg.spectrum import (
+    Spectrum,
+    coupling_at,
+    highest_energy,
+    require_spectrum,
+    typical_energy,
+)
 from irjax.sampling.half_axis import HalfAxis
 
 
@@ -77,9 +83,11 @@ class FullBandwidth(Model):
         return f"FullBandwidth({self.spectrum!r}, {jnp.shape(self.energies)[-1]} energies)"
 
     def _window(self) -> float:
-        warn_if_narrow(np.ptp(np.asarray(self.energies)), float(self.spectrum._typical))
+        warn_if_narrow(
+            np.ptp(np.asarray(self.energies)), float(typical_energy(self.spectrum))
+        )
         return window_of_band(
-            np.abs(np.asarray(self.energies)).max(), self.spectrum._highest
+            np.abs(np.asarray(self.energies)).max(), highest_energy(self.spectrum)
         )
 
     def _equations(self, axis: HalfAxis) -> Equations:
@@ -102,9 +110,9 @@ class _Band(Equations):
     """Only the constant part of φ can depend on ε, and only if the repulsion does."""
 
     def __init__(self, model: FullBandwidth, axis: HalfAxis) -> None:
-        super().__init__(axis, model.spectrum._typical)
+        super().__init__(axis, typical_energy(model.spectrum))
         self.states, self.coulomb_states = 1, max(model._gap_shape, default=1)
-        self.coupling = self.in_time(model.spectrum._on_matsubara(axis.bosons.frequencies))
+        self.coupling = self.in_time(coupling_at(model.spectrum, axis.bosons.frequencies))
         self.energies, self.coulomb = model.energies, jnp.atleast_2d(model.coulomb)
         self.dos = model.dos / jnp.interp(0.0, model.energies, model.dos)
 

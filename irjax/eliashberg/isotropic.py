@@ -11,7 +11,13 @@ from irjax._checks import finite_real, inspected, real_number
 from irjax.basis.finite_temp import FiniteTempBasis
 from irjax.eliashberg.equations import Equations, Normal, Pairing, Parity, Propagators
 from irjax.eliashberg.model import Model
-from irjax.eliashberg.spectrum import Spectrum, require_spectrum
+from irjax.eliashberg.spectrum import (
+    Spectrum,
+    coupling_at,
+    highest_energy,
+    require_spectrum,
+    typical_energy,
+)
 from irjax.eliashberg.wide_band import WideAxis, harmonic_sum
 from irjax.fitting.diagnosis import Diagnosis, diagnose_solution
 from irjax.linalg.host import xp
@@ -52,7 +58,7 @@ class Isotropic(Model):
                 lambda w, phonon: w > phonon,
                 "cutoff is in meV, and must lie above the phonons. Ten times the highest is "
                 "usual.",
-                spectrum._typical,
+                typical_energy(spectrum),
             )
         elif mu_star is not None:
             if is_traced(mu_star) or np.asarray(mu_star).any():
@@ -67,7 +73,7 @@ class Isotropic(Model):
         return f"Isotropic({self.spectrum!r}, mu_star={self.mu_star}, cutoff={self.cutoff})"
 
     def _window(self) -> float:
-        return _WINDOW_IN_PHONONS * self.spectrum._highest
+        return _WINDOW_IN_PHONONS * highest_energy(self.spectrum)
 
     def _axis(self, basis: FiniteTempBasis) -> HalfAxis:
         return WideAxis.of(basis)
@@ -84,9 +90,9 @@ class _FlatBands(Equations):
     """The states are the bands, each integrated over ε. Then χ = 0."""
 
     def __init__(self, model: Isotropic, axis: HalfAxis) -> None:
-        super().__init__(axis, model.spectrum._typical)
+        super().__init__(axis, typical_energy(model.spectrum))
         self.states = self.coulomb_states = bands = max(model._shape, default=1)
-        coupling = model.spectrum._on_matsubara(axis.bosons.frequencies)
+        coupling = coupling_at(model.spectrum, axis.bosons.frequencies)
         coupling = coupling.reshape(-1, bands, bands)
         self.coupling = self.in_time(coupling)
 

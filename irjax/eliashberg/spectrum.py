@@ -105,15 +105,6 @@ class Spectrum(Frozen):
         return f"Spectrum(shape={np.shape(self.alpha2f)})"
 
     @property
-    def _highest(self) -> float:
-        return float(np.asarray(self.frequencies)[-1])
-
-    def _on_matsubara(self, nu: jax.Array) -> jax.Array:
-        """λ(iν) = ∫dω α²F(ω) 2ω/(ω² + ν²), with ν along the first axis."""
-        lorentzians = 1 / (1 + (nu / self._nonzero[:, None]) ** 2)
-        return xp.moveaxis(xp.matmul(self._mode_couplings, lorentzians), -1, 0)
-
-    @property
     def _widths(self) -> jax.Array:
         """The weights of the trapezoidal rule."""
         omega = self.frequencies
@@ -134,19 +125,29 @@ class Spectrum(Frozen):
         weights = xp.where(self._is_zero, 0, 2 * self._widths / self._nonzero)
         return weights * self.alpha2f
 
-    @property
-    @host.light
-    def _typical(self) -> jax.Array:
-        """A mean phonon energy, even of a spectrum that is zero."""
-        weights = xp.abs(self._mode_couplings) + 1e-30
-        return xp.sum(weights * self.frequencies) / weights.sum()
-
     def _mean(self, values: jax.Array) -> jax.Array:
         return xp.sum(self._mode_couplings * values, -1) / self.coupling
 
     def _stretched(self, factor: jax.Array) -> Self:
         """With all frequencies scaled and λ kept, as by a change of the atomic masses."""
         return self._replace(frequencies=factor * self.frequencies)
+
+
+def highest_energy(spectrum: Spectrum) -> float:
+    return float(np.asarray(spectrum.frequencies)[-1])
+
+
+@host.light
+def typical_energy(spectrum: Spectrum) -> jax.Array:
+    """A mean phonon energy, even of a spectrum that is zero."""
+    weights = xp.abs(spectrum._mode_couplings) + 1e-30
+    return xp.sum(weights * spectrum.frequencies) / weights.sum()
+
+
+def coupling_at(spectrum: Spectrum, nu: jax.Array) -> jax.Array:
+    """λ(iν) = ∫dω α²F(ω) 2ω/(ω² + ν²), with ν along the first axis."""
+    lorentzians = 1 / (1 + (nu / spectrum._nonzero[:, None]) ** 2)
+    return xp.moveaxis(xp.matmul(spectrum._mode_couplings, lorentzians), -1, 0)
 
 
 def is_hardly_negative(values: Any) -> Any:

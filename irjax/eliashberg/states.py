@@ -15,8 +15,11 @@ from irjax.eliashberg.model import Model, warn_if_narrow, window_of_band
 from irjax.eliashberg.spectrum import (
     ONLY_ATTRACTION,
     Spectrum,
+    coupling_at,
+    highest_energy,
     is_hardly_negative,
     require_spectrum,
+    typical_energy,
 )
 from irjax.engine.fermi_level import of_levels
 from irjax.fitting.diagnosis import (
@@ -96,7 +99,7 @@ class States(Model):
             highest = kernel_function.highest_energy(self.kernel)
             typical = kernel_function.typical_energy(self.kernel)
         else:
-            highest, typical = self.spectrum._highest, self.spectrum._typical
+            highest, typical = highest_energy(self.spectrum), typical_energy(self.spectrum)
         warn_if_narrow(np.ptp(levels), float(typical))
         return window_of_band(furthest, highest)
 
@@ -141,8 +144,8 @@ class _StateEquations(Equations):
             self.attracts = is_hardly_negative(-self.sampled)
             self.kernel, self.coupling = model._prepared(self.in_time(self.sampled)), 1.0
         else:
-            super().__init__(axis, spectrum._typical)
-            self.sampled = spectrum._on_matsubara(nu)[:, None]
+            super().__init__(axis, typical_energy(spectrum))
+            self.sampled = coupling_at(spectrum, nu)[:, None]
             self.kernel = model._prepared(model.kernel[None])
             self.coupling = self.in_time(self.sampled)
         self.model, self.energies = model, model.energies.ravel()

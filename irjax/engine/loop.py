@@ -108,11 +108,10 @@ def _conclude(
         _is_far(problem, residual, image) & ~stalled if is_sketch else xp.array(False)
     )
     anderson = anderson.with_new_goal(moved | (sketching != is_sketch))
-    met = is_met(problem, placed.electrons, search.held)
-    switched = (search.held != state.search.held) & ~(search.held & met)
-    anderson = anderson.with_changed_map(switched.any())
+    anderson = anderson.with_changed_map((search.held != state.search.held).any())
 
     settled = (residual <= problem.settings.tol) & response.settled & (not is_sketch)
+    met = is_met(problem, placed.electrons, search.held)
     may_yet_be_met = search.held | (residual > problem.count_tol * model.unit)
     converged = settled & met.all()
     observed = dict(zip(observables, response.observed, strict=True))

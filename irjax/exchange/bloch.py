@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from irjax.exchange.host import gather, product
+from irjax.linalg.host import xp
 
 
 def on_mesh(values: Any, vectors: Any, mesh: tuple[int, ...]) -> Any:
@@ -15,6 +15,11 @@ def on_mesh(values: Any, vectors: Any, mesh: tuple[int, ...]) -> Any:
     total, done = gather(values, box), 1
     for n, (steps, _) in zip(mesh, axes, strict=True):
         phases = np.exp(2j * np.pi / n * (np.outer(np.arange(n), steps) % n))
-        total = product(phases, total.reshape(done, len(steps), -1))
+        total = xp.matmul(phases, total.reshape(done, len(steps), -1))
         done *= n
     return total.reshape(*mesh, *values.shape[1:])
+
+
+def gather(values: Any, index: Any) -> Any:
+    """values[index], with zeros where the index is -1."""
+    return xp.concatenate([values, xp.zeros_like(values[:1])])[index % (len(values) + 1)]

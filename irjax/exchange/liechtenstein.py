@@ -23,7 +23,7 @@ from irjax.engine.fermi_level import fermi_level
 from irjax.exchange import green
 from irjax.exchange.crystal import selected_atoms
 from irjax.exchange.green import Bands, GreenAt
-from irjax.exchange.model import TightBinding
+from irjax.exchange.model import TightBinding, model_on_mesh
 from irjax.exchange.result import Result
 from irjax.exchange.spectrum import eigenvectors, no_third_derivative, reduced
 from irjax.linalg.fft import fft
@@ -88,7 +88,7 @@ def _solve(
     up, down = (h[:, order][:, :, order] for h in (model.h_up, model.h_down))
 
     beta, ordered = bases.beta, model._replace(h_up=up, h_down=down)
-    h = ordered._h_k().reshape(-1, 2, len(order), len(order))
+    h = model_on_mesh(ordered).reshape(-1, 2, len(order), len(order))
     levels, vectors = eigenvectors(h)
     mu = model.mu
     if mu is None:

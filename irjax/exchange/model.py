@@ -5,10 +5,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from irjax._arrays import (
     as_inexact,
+    freeze,
     is_traced,
     nan_unless,
     real_dtype,
@@ -20,8 +22,9 @@ from irjax._memory import require_memory
 from irjax._pytree import Frozen
 from irjax.exchange.bloch import on_mesh
 from irjax.exchange.crystal import Crystal, Rows, checked_crystal, names_of, rows_of, table
-from irjax.exchange.host import as_result, module_for
 from irjax.formats.wannier_hr import adjoint
+from irjax.linalg import host
+from irjax.linalg.host import xp
 from irjax.sampling.basis_set import FiniteTempBasisSet
 from irjax.sampling.model_bases import bases_covering, require_concrete
 
@@ -112,7 +115,8 @@ class TightBinding(Frozen):
 
     def bloch_hamiltonian(self) -> jax.Array:
         """H_σ(k) as [spin, *mesh, orbital, orbital], with k = 2πj/n at index j."""
-        return as_result(module_for(self.h_up, self.h_down).moveaxis(self._h_k(), -3, 0))
+        self._require_room(3, "for H(k)")
+        return host.run(lambda model: xp.moveaxis(model_on_mesh(model), -3, 0), self)
 
     def choose_bases(self, beta: float, eps: float | None = None) -> FiniteTempBasisSet:
         """Bases whose ω_max covers the bands, as seen from the Fermi energy.
@@ -121,7 +125,8 @@ class TightBinding(Frozen):
         """
         beta = positive_number(beta, "beta")
         require_concrete(self)
-        levels = np.linalg.eigvalsh(self._h_k())
+        with jax.ensure_compile_time_eval():
+            levels = np.linalg.eigvalsh(self.bloch_hamiltonian())
         bottom, top = float(levels.min()), float(levels.max())
         if self.n_electrons is not None:  # the μ of nearly empty or full bands lies outside
             filled = float(self.n_electrons) / (2 * levels.shape[-1])
@@ -152,15 +157,6 @@ class TightBinding(Frozen):
     def _crystal(self) -> Crystal:
         return Crystal(self.cell, self.positions, self.elements, self.orbital_atoms)
 
-    def _h_k(self) -> Any:
-        """As [*mesh, spin, orbital, orbital]."""
-        self._require_room(3, "for H(k)")
-        xp, vectors = module_for(self.h_up, self.h_down), np.array(self.vectors, int)
-        # Only the Hermitian part acts, which matters to derivatives.
-        spins = (xp.asarray(h) for h in (self.h_up, self.h_down))
-        h = xp.stack([(h + adjoint(vectors, h)) / 2 for h in spins], axis=1)
-        return on_mesh(h, vectors, self.mesh)
-
     def _require_room(self, copies: float, purpose: str) -> None:
         """For so many arrays the size of H_σ(k), with both spins."""
         if np.ndim(self.h_up) != 3:
@@ -169,6 +165,14 @@ class TightBinding(Frozen):
         needed = copies * 4 * math.prod(self.mesh) * orbitals**2 * real_dtype().itemsize
         size = f"{orbitals} orbitals on {points} k-points"
         require_memory(needed, size, purpose, "Use a coarser mesh.")
+
+
+def model_on_mesh(model: TightBinding) -> jax.Array:
+    """H_σ(k) as [*mesh, spin, orbital, orbital]."""
+    vectors = np.array(model.vectors, int)
+    # Only the Hermitian part acts, which matters to derivatives.
+    h = xp.stack([(h + adjoint(vectors, h)) / 2 for h in (model.h_up, model.h_down)], axis=1)
+    return on_mesh(h, vectors, model.mesh)
 
 
 def _checked_vectors(values: Any) -> Any:
@@ -215,7 +219,7 @@ def _checked_h(values: Any, name: str, vectors: Any) -> jax.Array:
             f"differs from the conjugate transpose at -R by {mismatch.max():.2g}."
         ),
     )
-    return as_result(nan_unless(valid, h) if is_traced(h) else h)
+    return nan_unless(valid, h) if is_traced(h) else jnp.asarray(freeze(h))
 
 
 def _checked_count(value: Any, orbitals: int) -> jax.Array:

@@ -8,9 +8,9 @@ import jax
 import numpy as np
 
 from irjax.exchange.crystal import Rows, resolution
-from irjax.exchange.host import as_result, module_for
 from irjax.exchange.images import shortest_images
 from irjax.exchange.model import TightBinding
+from irjax.linalg import host
 
 
 @jax.tree_util.register_dataclass
@@ -105,7 +105,7 @@ def _bonds(cell: Rows, positions: Rows, mesh: tuple[int, ...], periodic: Any) ->
 
 def couplings_of(j: jax.Array, bonds: Bonds) -> Any:
     index = bonds.row, bonds.column, *(bonds.vector % j.shape[2:]).T
-    return module_for(j).asarray(j)[index] / bonds.images.astype(j.dtype)
+    return j[index] / bonds.images.astype(j.dtype)
 
 
 def pairs_of(j: jax.Array, bonds: Bonds, atoms: tuple[int, ...]) -> Pairs:
@@ -113,7 +113,14 @@ def pairs_of(j: jax.Array, bonds: Bonds, atoms: tuple[int, ...]) -> Pairs:
     vector, distance, images = (
         column.copy() for column in (bonds.vector, bonds.distance, bonds.images)
     )
-    return Pairs(first, second, vector, distance, images, as_result(couplings_of(j, bonds)))
+    return Pairs(
+        first,
+        second,
+        vector,
+        distance,
+        images,
+        host.run(lambda j: couplings_of(j, bonds), j),
+    )
 
 
 def shells_of(j: jax.Array, bonds: Bonds, atoms: tuple[int, ...]) -> Shells:
@@ -124,13 +131,18 @@ def shells_of(j: jax.Array, bonds: Bonds, atoms: tuple[int, ...]) -> Shells:
     slots = np.arange(count.max(initial=1))
     members = start[:, None] + np.minimum(slots, count[:, None] - 1)
     weights = (slots < count[:, None]) / count[:, None]
-    values = couplings_of(j, bonds)[members]
+
+    def mean_and_spread(j: jax.Array) -> tuple[jax.Array, jax.Array]:
+        values = couplings_of(j, bonds)[members]
+        return (weights * values).sum(axis=1), values.max(axis=1) - values.min(axis=1)
+
+    mean, spread = host.run(mean_and_spread, j)
     return Shells(
         first,
         second,
         distance=(weights * bonds.distance[members]).sum(axis=1),
         count=count,
         images=bonds.images[members].max(axis=1),
-        j=as_result((weights * values).sum(axis=1)),
-        spread=as_result(values.max(axis=1) - values.min(axis=1)),
+        j=mean,
+        spread=spread,
     )

@@ -12,10 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from irjax._arrays import einsum, is_traced, matmul, nan_unless, working_rounding
-from irjax.exchange.host import as_result, gather, module_for, product, while_loop
+from irjax._arrays import einsum, matmul, nan_unless, working_rounding
+from irjax.exchange.bloch import gather
 from irjax.exchange.neighbours import Bonds, couplings_of
 from irjax.exchange.spectrum import eigenvectors, rotated
+from irjax.linalg import host
+from irjax.linalg.host import xp
 
 _MAX_STEPS = 500
 _BATCH = 32
@@ -49,10 +51,10 @@ class Series(NamedTuple):
 
     def on_grid(self, axes: Any) -> Any:
         """[*points, atom, atom], for all combinations of the components in `axes`."""
-        xp, total, done = module_for(self, axes), self.j, 1
+        total, done = self.j, 1
         for q, side in zip(axes, self.j.shape, strict=False):
             phases = xp.exp(2j * np.pi * q[:, None] * (np.arange(side) - side // 2))
-            total = product(phases, total.reshape(done, side, -1))
+            total = xp.matmul(phases, total.reshape(done, side, -1))
             done *= len(q)
         return total.reshape(*map(len, axes), *self.j.shape[-2:])
 
@@ -60,33 +62,32 @@ class Series(NamedTuple):
         return self.on_grid(q[:, None]).reshape(self.j.shape[-2:])
 
 
-def fourier_sum(j: jax.Array, bonds: Bonds, q: jax.Array) -> jax.Array:
-    series, points = Series.of(j, bonds), module_for(q).asarray(q).reshape(-1, q.shape[-1])
-    if is_traced(j, q):
+def fourier_sum(bonds: Bonds, j: jax.Array, q: jax.Array) -> jax.Array:
+    series, points = Series.of(j, bonds), q.reshape(-1, q.shape[-1])
+    if host.is_active():
+        values = xp.array([series.at(point) for point in points])
+    else:
         values = lax.map(series.at, points, batch_size=_BATCH)
-    else:
-        values = np.array([series.at(point) for point in points])
-    return as_result(values.reshape(*q.shape[:-1], *j.shape[:2]))
+    return values.reshape(*q.shape[:-1], *j.shape[:2])
 
 
-def ordering_of(j: jax.Array, bonds: Bonds) -> Ordering:
+def ordering_of(bonds: Bonds, j: jax.Array) -> Ordering:
     series = Series.of(j, bonds)
-    if is_traced(series):
-        largest, q = _traced_maximum(series)
-    else:
+    if host.is_active():
         q = _search(series)
         largest = _largest(series.at(q))
-    q = q - module_for(q).ceil(q - 0.5 - working_rounding() ** 0.5)
-    return Ordering(as_result(2 / 3 * largest), as_result(q))
+    else:
+        largest, q = _traced_maximum(series)
+    return Ordering(2 / 3 * largest, q - xp.ceil(q - 0.5 - working_rounding() ** 0.5))
 
 
 def _largest(j_q: Any) -> Any:
-    return (eigenvectors(j_q)[0] if is_traced(j_q) else np.linalg.eigvalsh(j_q))[..., -1]
+    return (np.linalg.eigvalsh(j_q) if host.is_active() else eigenvectors(j_q)[0])[..., -1]
 
 
 def _search(series: Series) -> Any:
     """From the best point of a grid, step to the best neighbour, or shorten the steps."""
-    xp, eps = module_for(series), working_rounding()
+    eps = working_rounding()
     # Twice as fine as the mesh, and with the halves and thirds of the zone boundary.
     grid = [6 * max(2, (n + 1) // 3) if n > 1 else 1 for n in series.j.shape[:-2]]
     moves = [np.array([0, -1, 1][:n]) / n for n in grid]
@@ -109,7 +110,7 @@ def _search(series: Series) -> Any:
         return (state[0] < _MAX_STEPS) & (state[2] > eps**0.5)
 
     start, _ = best([np.arange(n) / n for n in grid])
-    return while_loop(unfinished, advance, (0, start, xp.asarray(0.5, start.dtype)))[1]
+    return host.while_loop(unfinished, advance, (0, start, xp.asarray(0.5, start.dtype)))[1]
 
 
 @jax.jit

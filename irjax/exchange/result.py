@@ -1,6 +1,7 @@
 """What `liechtenstein` returns."""
 
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import jax
@@ -10,6 +11,7 @@ from irjax._checks import finite_real, positive_number
 from irjax.exchange.model import TightBinding
 from irjax.exchange.neighbours import Bonds, Pairs, Shells, bonds_of, pairs_of, shells_of
 from irjax.exchange.ordering import Ordering, fourier_sum, ordering_of
+from irjax.linalg import host
 
 
 @jax.tree_util.register_dataclass
@@ -64,11 +66,11 @@ class Result:
                 f"q must have {dimensions} components along its last axis, such as "
                 f"{[0.5] * dimensions}; got shape {q.shape}."
             )
-        return fourier_sum(self.j, self._bonds(), q)
+        return host.run(partial(fourier_sum, self._bonds()), self.j, q)
 
     def ordering(self) -> Ordering:
         """The mean-field ordering temperature, as an energy, and the wave vector."""
-        return ordering_of(self.j, self._bonds())
+        return host.run(partial(ordering_of, self._bonds()), self.j)
 
     def __repr__(self) -> str:
         names = tuple(self.model.names[atom] for atom in self.atoms)

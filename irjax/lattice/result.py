@@ -8,7 +8,7 @@ from irjax._devices import ONE_DEVICE, Devices
 from irjax.basis.finite_temp import FiniteTempBasis
 from irjax.fitting.diagnosis import Diagnosis, basis_of
 from irjax.lattice.hubbard import Hubbard
-from irjax.sampling.basis_set import FiniteTempBasisSet
+from irjax.sampling.basis_set import FiniteTempBasisSet, basis_set_of
 from irjax.solve.convergence import Convergence
 
 
@@ -64,7 +64,7 @@ class Result(Convergence):
     @property
     def bases(self) -> FiniteTempBasisSet:
         """Both bases: the susceptibilities are in `bases.basis_b`."""
-        return FiniteTempBasisSet._make()._build(self.basis, use_positive_taus=True)
+        return basis_set_of(self.basis)
 
     def __repr__(self) -> str:
         return (

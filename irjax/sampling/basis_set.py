@@ -119,3 +119,9 @@ class FiniteTempBasisSet(Frozen):
 
 def _on(basis: FiniteTempBasis | None, sampling: _S) -> _S:
     return sampling._replace(basis=basis)
+
+
+def basis_set_of(
+    fermionic: FiniteTempBasis, use_positive_taus: bool = True
+) -> FiniteTempBasisSet:
+    return FiniteTempBasisSet._make()._build(fermionic, use_positive_taus)

@@ -132,7 +132,7 @@ def half_axis(fermionic: FiniteTempBasis, devices: Devices = ONE_DEVICE) -> Half
 
 def with_fewer_times(fermionic: FiniteTempBasis, eps: float, devices: Devices) -> HalfAxis:
     """That of a shorter basis, but with this one's fermionic frequencies."""
-    size = min(fermionic.size, fermionic._expansion.size(eps))
+    size = int((np.asarray(fermionic.significance) >= eps).sum())
     short = half_axis(fermionic[:size], devices)
     wn, tau = _plans(fermionic)[0], _plans(fermionic[:size])[1]
     back = tau.after_fit(wn.matrix[:, :size])

@@ -99,7 +99,7 @@ class Anderson(NamedTuple):
         waited = xp.where(improved, 0, self.steps_since_best + 1)
         onward = host.select(xp.matmul(move, residual) > 0, move, mixing * residual)
         longest = _GROWTH * xp.maximum(norm(dx), mixing * norm(self.last_residual))
-        onward *= xp.minimum(1, longest / norm(onward))
+        onward = onward * xp.minimum(1, longest / norm(onward))
         move = host.select(waited > _PATIENCE, onward, move)
 
         best_size = xp.where(improved, norm(residual), self.best_size)

@@ -13,7 +13,7 @@ from irjax.basis.finite_temp import FiniteTempBasis
 from irjax.basis.polynomial import ChebyshevBasis, LegendreBasis
 from irjax.basis.sve import SVEResult
 from irjax.formats.archive import Arrays
-from irjax.sampling.basis_set import FiniteTempBasisSet
+from irjax.sampling.basis_set import FiniteTempBasisSet, basis_set_of
 
 _POLYNOMIALS = {kind.__name__: kind for kind in (LegendreBasis, ChebyshevBasis)}
 
@@ -72,7 +72,7 @@ def restored(record: Record, arrays: Arrays) -> Any:
 
     basis = restored(record["basis"], arrays)
     if kind == "FiniteTempBasisSet":
-        return FiniteTempBasisSet._make()._build(basis, record["use_positive_taus"])
+        return basis_set_of(basis, record["use_positive_taus"])
     if kind == "DiscreteLehmannRepresentation":
         return DiscreteLehmannRepresentation(basis, arrays.get("poles"))
     return AugmentedBasis(basis, *(BUILT_IN[name] for name in record["augmentations"]))
