@@ -1,6 +1,6 @@
 """Execute the notebooks. With --save, keep their new figures.
 
-python .ci/notebooks.py [--save] [NOTEBOOK ...]
+python .ci/notebooks.py [--save | --single] [NOTEBOOK ...]
 """
 
 import argparse
@@ -14,10 +14,21 @@ from nbclient import NotebookClient
 from traitlets.config import Config
 
 FOLDER = Path(__file__).resolve().parents[1] / "notebooks"
+ON_TPU = 'jax.default_backend() == "tpu"'
 
 
-def execute(path: Path, save: bool) -> None:
+def pretend_tpu(notebook: nbformat.NotebookNode, name: str) -> None:
+    cells = [c for c in notebook.cells if c.cell_type == "code" and ON_TPU in c.source]
+    if not cells:
+        sys.exit(f"{name} cannot run with --single: no code cell contains {ON_TPU}")
+    for cell in cells:
+        cell.source = cell.source.replace(ON_TPU, "True")
+
+
+def execute(path: Path, save: bool, single: bool) -> None:
     notebook, start = nbformat.read(path, as_version=4), time.monotonic()
+    if single:
+        pretend_tpu(notebook, path.name)
     # Away from the checkout, so that they use what was installed and no outside data.
     with tempfile.TemporaryDirectory() as scratch:
         local = Config(KernelManager={"transport": "ipc", "ip": f"{scratch}/kernel"})
@@ -35,7 +46,9 @@ def execute(path: Path, save: bool) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("notebooks", nargs="*", type=Path, help="default: all")
-    parser.add_argument("--save", action="store_true")
+    mode = parser.add_mutually_exclusive_group()
+    mode.add_argument("--save", action="store_true", help="keep the new outputs")
+    mode.add_argument("--single", action="store_true", help="in float32, as on a TPU")
     arguments = parser.parse_args()
     for path in arguments.notebooks or sorted(FOLDER.glob("*.ipynb")):
-        execute(path, arguments.save)
+        execute(path, arguments.save, arguments.single)
