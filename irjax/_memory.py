@@ -23,12 +23,18 @@ def require_memory(
 ) -> None:
     """`needed` is in bytes on each device."""
     local = jax.local_devices()[:1] if devices.mesh is None else devices.mesh.local_devices
-    available = _device_memory(local)
-    if available is not None and needed > available:
-        raise MemoryError(
-            f"{size} need about {needed / 2**30:.1f} GiB {purpose}, but the "
-            f"device has {available / 2**30:.1f} GiB. {remedy}"
-        )
+    _require(needed, _device_memory(local), "device", size, purpose, remedy)
+
+
+def require_host_memory(needed: float, size: str, purpose: str, remedy: str) -> None:
+    """For NumPy's arrays, whichever device JAX has."""
+    _require(needed, _host_memory(), "host", size, purpose, remedy)
+
+
+def accelerator_memory() -> float | None:
+    """That of JAX's default device, unless it is a CPU or does not say."""
+    local = jax.local_devices()[:1]
+    return None if local[0].platform == "cpu" else _device_memory(local)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -43,15 +49,29 @@ def _check_now(check: Callable[[], None], primals: Any, tangents: Any) -> Any:
     return primals[0], tangents[0]
 
 
+def _require(
+    needed: float, available: float | None, place: str, size: str, purpose: str, remedy: str
+) -> None:
+    if available is not None and needed > available:
+        raise MemoryError(
+            f"{size} need about {needed / 2**30:.1f} GiB {purpose}, but the "
+            f"{place} has {available / 2**30:.1f} GiB. {remedy}"
+        )
+
+
 def _device_memory(local: Any) -> float | None:
     if local[0].platform != "cpu":
         limit: int | None = (local[0].memory_stats() or {}).get("bytes_limit")
         return limit
+    shared = _host_memory()
+    return None if shared is None else shared / len(local)
+
+
+def _host_memory() -> float | None:
     limits = []
     with suppress(AttributeError, ValueError):  # Windows has no sysconf
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
     for path in _CONTAINER_LIMITS:
         with suppress(OSError, ValueError):
             limits.append(int(Path(path).read_text(encoding="ascii")))
-    # CPU devices share the memory of their host.
-    return min(limits) / len(local) if limits else None
+    return min(limits, default=None)

@@ -106,7 +106,7 @@ def _run(arguments: argparse.Namespace) -> int:
     record = exchange_report.record_of(result, bases, arguments.max_distance, arguments.q)
     if arguments.json:
         pairs = exchange_report.pair_records(result, arguments.max_distance)
-        print_json(record | {"pairs": pairs})
+        print_json(record | {"precision": arguments.precision, "pairs": pairs})
     else:
         exchange_report.print_record(record, shorten=arguments.max_distance is None)
     solving.save_output(arguments.output, result)

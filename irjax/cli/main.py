@@ -8,7 +8,7 @@ from contextlib import nullcontext
 from typing import NoReturn
 
 from irjax import __version__
-from irjax.cli import basis, exchange, hubbard, molecule, plotting, tc
+from irjax.cli import basis, check, exchange, hubbard, molecule, plotting, precision, tc
 from irjax.cli.interrupts import remembering_interrupts
 
 _BAD_INPUT, _INTERRUPTED = 2, 130
@@ -40,7 +40,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     hubbard.add_commands(commands)
     tc.add_commands(commands)
     exchange.add_commands(commands)
-    for command in commands.choices.values():
+    check.add_commands(commands)
+    for name, command in commands.choices.items():
+        if name != "basis":
+            precision.add_option(command)
         command.add_argument(
             "--no-cache",
             action="store_true",
@@ -50,14 +53,16 @@ def main(argv: Sequence[str] | None = None) -> int:
 
     try:
         plotting.require_usable(arguments)
-        import jax
-
         from irjax._cache import caching
         from irjax.cli.compiling import announcing_compilation
 
-        jax.config.update("jax_enable_x64", True)
         cache = nullcontext() if arguments.no_cache else caching()
-        with remembering_interrupts(), cache, announcing_compilation():
+        with (
+            remembering_interrupts(),
+            cache,
+            announcing_compilation(),
+            precision.chosen(arguments),
+        ):
             return int(arguments.run(arguments))
     except KeyboardInterrupt:
         return _INTERRUPTED

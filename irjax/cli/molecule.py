@@ -15,6 +15,7 @@ _SUMMARIES = {
 _EXAMPLES = """examples:
   irjax {0}
   irjax {0} FCIDUMP --beta 100 --json
+  irjax {0} water.xyz --basis cc-pvdz --density-fit --frozen-core
   irjax {0} OH.xyz --basis cc-pvdz --spin 1 --checkpoint OH.chk -o OH.npz"""
 
 
@@ -36,6 +37,14 @@ def add_commands(commands: Any) -> None:
             "--mu", type=float, help="fix the chemical potential, and not the electron count"
         )
         add("--unrestricted", action="store_true", help="let the spins of a singlet differ")
+        add(
+            "--frozen-core",
+            type=int,
+            nargs="?",
+            default=0,
+            metavar="N",
+            help="freeze the N lowest orbitals; for XYZ, without N, the usual core",
+        )
         add(
             "--cholesky",
             type=float,
@@ -66,7 +75,7 @@ def _run(arguments: argparse.Namespace) -> int:
     from irjax.molecule.integrals import is_factorised
 
     solving.require_usable_files(arguments, arguments.file or EXAMPLE)
-    system = read_system(arguments)
+    system, mean_field = read_system(arguments)
     bases = solving.chosen_bases(arguments, system, arguments.beta)
     name, count = arguments.file or "water in STO-3G (built in)", system.n_electrons
     electrons = "{} up and {} down".format(*count) if isinstance(count, tuple) else count
@@ -74,11 +83,13 @@ def _run(arguments: argparse.Namespace) -> int:
         electrons = f"mu = {arguments.mu:g} decides the number of"
     factors = f", {system.v.shape[-3]} factors" if is_factorised(system.v.shape) else ""
     progress(f"{name}: {electrons} electrons in {system.n_orbitals} orbitals{factors}")
+    if system.core is not None:
+        progress(f"frozen core: {system.core.shape[-1]} of those orbitals")
     solving.show_bases(bases)
 
     solve = partial(getattr(molecule, arguments.command), system, bases, mu=arguments.mu)
     result = solving.iterated(arguments, solve, energy=(16, 9))
-    record = record_of(arguments.command, system, result, bases)
+    record = record_of(arguments.command, system, mean_field, result, bases)
     (print_json if arguments.json else print_result)(record)
     solving.save_output(arguments.output, result)
     if arguments.plot:

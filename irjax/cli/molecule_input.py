@@ -2,28 +2,36 @@
 
 import argparse
 import dataclasses
+from typing import Any
 
-from irjax._checks import positive_number
+from irjax._checks import positive_number, whole_number
 from irjax.cli.water import EXAMPLE
 from irjax.cli.xyz_input import from_xyz
-from irjax.molecule import Hamiltonian, read_fcidump
+from irjax.molecule import Hamiltonian, freeze_core, from_pyscf, read_fcidump
 from irjax.molecule.hamiltonian import electrons_by_spin
-from irjax.molecule.model import orthonormal_model
+from irjax.molecule.orthonormal import orthonormal_model
 from irjax.molecule.start import spin_broken_guess
 
 _XYZ_OPTIONS = ("basis", "charge", "spin", "ecp", "density_fit", "aux_basis")
 _COARSEST_CHOLESKY = 1e-2
 
 
-def read_system(arguments: argparse.Namespace) -> Hamiltonian:
+def read_system(arguments: argparse.Namespace) -> tuple[Hamiltonian, Any]:
+    """With PySCF's mean field, if there is one."""
+    if arguments.frozen_core is not None:
+        whole_number(arguments.frozen_core, "--frozen-core", minimum=0)
     tol = arguments.cholesky
     if tol is not None and positive_number(tol, "--cholesky") > _COARSEST_CHOLESKY:
         raise ValueError(
             f"--cholesky is the largest error of an integral, such as 1e-6, and may be at "
             f"most {_COARSEST_CHOLESKY:g}."
         )
-    system = from_xyz(arguments) if _is_xyz(arguments) else _from_fcidump(arguments)
-    return system if tol is None else system.factorise(tol)
+    if _is_xyz(arguments):
+        mean_field, frozen = from_xyz(arguments)
+        system = from_pyscf(mean_field)
+    else:
+        system, mean_field, frozen = _from_fcidump(arguments), None, arguments.frozen_core
+    return freeze_core(system if tol is None else system.factorise(tol), frozen), mean_field
 
 
 def _is_xyz(arguments: argparse.Namespace) -> bool:
@@ -39,6 +47,11 @@ def _from_fcidump(arguments: argparse.Namespace) -> Hamiltonian:
                 f"--{name.replace('_', '-')} needs an XYZ file. An FCIDUMP has its own "
                 "integrals, and gives the electrons as NELEC and MS2."
             )
+    if arguments.frozen_core is None:
+        raise ValueError(
+            "An FCIDUMP does not name its atoms, so give the number of orbitals to freeze, "
+            "as in --frozen-core 1."
+        )
     system = read_fcidump(EXAMPLE if arguments.file is None else arguments.file)
     counts = electrons_by_spin(system)
     if arguments.unrestricted and len(counts) == 1:

@@ -6,9 +6,17 @@ import numpy as np
 
 from irjax.cli.output import print_table
 from irjax.cli.solving import accuracy_record
+from irjax.molecule import dipole_moment, natural_occupations, spin_squared
+from irjax.molecule.hamiltonian import frozen_orbitals
+from irjax.molecule.integrals import is_spin_dependent
+
+_DEBYE = 2.541746473  # in one e·bohr
 
 
-def record_of(method: str, system: Any, result: Any, bases: Any) -> dict[str, Any]:
+def record_of(
+    method: str, system: Any, mean_field: Any, result: Any, bases: Any
+) -> dict[str, Any]:
+    common = not is_spin_dependent(system.v.shape)
     counts = result.n_electrons.tolist()
     return {
         "method": method,
@@ -22,6 +30,12 @@ def record_of(method: str, system: Any, result: Any, bases: Any) -> dict[str, An
         "spin": counts[0] - counts[1] if isinstance(counts, list) else 0.0,
         "unpaired": _unpaired(system, result),
         "orbitals": system.n_orbitals,
+        "frozen_core": frozen_orbitals(system),
+        "dipole": mean_field and dipole_moment(mean_field, result).tolist(),
+        "natural_occupations": natural_occupations(system, result).tolist()
+        if common
+        else None,
+        "spin_squared": float(spin_squared(system, result)) if common else None,
         **accuracy_record(result, bases),
     }
 
@@ -53,7 +67,23 @@ def print_result(record: dict[str, Any]) -> None:
         counts.append(("  up - down", record["spin"]))
         if record["unpaired"] is not None:
             counts.append(("  unpaired", record["unpaired"]))
+        if record["spin_squared"] is not None:
+            counts.append(("<S^2> of the density", record["spin_squared"]))
     else:
         energies.append(("chemical potential", record["mu"]))
     rows = [(label, f"{value:16.9f} Hartree") for label, value in energies]
-    print_table(rows + [(label, f"{value:16.9f}") for label, value in counts])
+    rows += [(label, f"{value:16.9f}") for label, value in counts]
+    if record["dipole"] is not None:
+        dipole = _DEBYE * np.array(record["dipole"])
+        parts = ", ".join(f"{x:z.4f}" for x in dipole)
+        rows.append(("dipole moment", f"{np.linalg.norm(dipole):16.9f} debye ({parts})"))
+    if record["natural_occupations"] is not None:
+        rows.append(("natural occupations", _near_the_gap(record["natural_occupations"])))
+    print_table(rows)
+
+
+def _near_the_gap(occupations: list[float]) -> str:
+    middle = sum(x > 1 for x in occupations)
+    start, stop = max(0, middle - 3), middle + 3
+    shown = [f"{x:z.4f}" for x in occupations[start:stop]]
+    return " ".join(["..."] * (start > 0) + shown + ["..."] * (stop < len(occupations)))

@@ -14,6 +14,8 @@ from irjax.cli.interrupts import raise_if_interrupted
 from irjax.cli.output import progress, writing
 from irjax.formats.atomic import require_writable
 
+_LONG_ITERATION = 15.0  # seconds
+
 
 def add_accuracy_options(
     parser: argparse.ArgumentParser, window: str, tol: str, mixing: str = "0.7"
@@ -45,6 +47,8 @@ def show_bases(bases: Any) -> None:
 
 
 def accuracy_record(result: Any, bases: Any) -> dict[str, Any]:
+    from irjax._arrays import is_single_precision
+
     diagnosis = result.diagnosis
     return {
         "diagnosis": {
@@ -53,6 +57,7 @@ def accuracy_record(result: Any, bases: Any) -> dict[str, Any]:
             "tail": float(diagnosis.tail),
             "limit": float(diagnosis.limit),
         },
+        "precision": "single" if is_single_precision() else "double",
         "beta": bases.beta,
         "wmax": bases.wmax,
         "basis_size": bases.basis_f.size,
@@ -101,6 +106,8 @@ def iterated(
         )
         seconds = time.monotonic() - start
         progress(f"{step.iteration:9d}  {values}  {step.residual:8.1e}  {seconds:8.1f}")
+        if step.iteration == 1 and seconds > _LONG_ITERATION:
+            progress(_forecast(seconds, checkpoint))
 
     options = given(arguments, "tol", "max_iterations", "mixing", "checkpoint")
     try:
@@ -110,6 +117,14 @@ def iterated(
         if checkpoint is not None and os.path.exists(checkpoint):
             progress(f"interrupted; the same command resumes from {checkpoint}")
         raise
+
+
+def _forecast(seconds: float, checkpoint: str | None) -> str:
+    """A run takes 10 to 20 iterations, of which a molecule's last few are slower."""
+    soon, late = (count * seconds / 60 for count in (10, 30))
+    unit, size = ("hours", 60) if soon > 120 else ("minutes", 1)
+    advice = "" if checkpoint else "; with --checkpoint FILE it could be resumed"
+    return f"a long run: expect {soon / size:.0f} to {late / size:.0f} {unit}{advice}"
 
 
 def _require_usable_output(path: str) -> None:

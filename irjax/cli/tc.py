@@ -87,6 +87,7 @@ def _run(arguments: argparse.Namespace) -> int:
             "converged": bool(found.converged),
             "iterations": int(found.iterations),
             "floor": floor,
+            "precision": arguments.precision,
             "basis_size": bases.basis_f.size,
         }
         if arguments.derivatives and found.superconducting:

@@ -1,4 +1,4 @@
-"""From an XYZ file and the flags that go with it to a Hamiltonian, through PySCF."""
+"""From an XYZ file and the flags that go with it to a mean field of PySCF."""
 
 import argparse
 import importlib
@@ -10,11 +10,11 @@ from typing import Any
 
 from scipy.linalg import eigvalsh
 
-from irjax._memory import require_memory
+from irjax._memory import require_host_memory
 from irjax.basis.finite_temp import FiniteTempBasis
 from irjax.cli.output import progress
 from irjax.formats import xyz
-from irjax.molecule import Hamiltonian, from_pyscf, limits
+from irjax.molecule import integrals, limits
 from irjax.molecule.mean_field import import_pyscf
 
 # PySCF takes other text for a basis in full, and evaluates its numbers as Python.
@@ -24,7 +24,8 @@ _STABILITY_ROUNDS = 5
 _CORE_COVERED = 0.85
 
 
-def from_xyz(arguments: argparse.Namespace) -> Hamiltonian:
+def from_xyz(arguments: argparse.Namespace) -> tuple[Any, int]:
+    """The mean field, once run, and the number of orbitals to freeze."""
     geometry = xyz.read(arguments.file)
     if arguments.basis is None:
         raise ValueError("An XYZ file needs a basis set, such as --basis cc-pvdz.")
@@ -45,7 +46,12 @@ def from_xyz(arguments: argparse.Namespace) -> Hamiltonian:
             f"PySCF lacks a basis set for these elements ({reason}). Check the names given "
             "to --basis and --aux-basis."
         ) from None
-    _refuse_if_too_large(arguments, v_shape, 1 + isinstance(mean_field, pyscf.scf.uhf.UHF))
+    frozen = arguments.frozen_core
+    if frozen is None:
+        frozen = pyscf.data.elements.chemcore(mol)
+    integrals.require_valence(frozen, mol.nelec)
+    spins = 1 + isinstance(mean_field, pyscf.scf.uhf.UHF)
+    _refuse_if_too_large(arguments, v_shape, frozen, spins)
 
     progress(
         f"{arguments.file}: {mol.natm} atoms in Å, {arguments.basis}; starting from PySCF"
@@ -59,7 +65,7 @@ def from_xyz(arguments: argparse.Namespace) -> Hamiltonian:
         _descend(mean_field)
     if not mean_field.converged:
         mean_field.mo_coeff = None  # irjax then cools its own Hartree-Fock
-    return from_pyscf(mean_field)
+    return mean_field, frozen
 
 
 def _molecule(pyscf: Any, geometry: xyz.Geometry, arguments: argparse.Namespace) -> Any:
@@ -128,17 +134,24 @@ def _mean_field(pyscf: Any, mol: Any, arguments: argparse.Namespace) -> tuple[An
     return mean_field, (auxiliary.nao, mol.nao, mol.nao)
 
 
-def _refuse_if_too_large(arguments: argparse.Namespace, v_shape: Any, spins: int) -> None:
+def _refuse_if_too_large(
+    arguments: argparse.Namespace, v_shape: Any, frozen: int, spins: int
+) -> None:
     """Before any integral is computed. The solver checks again, with the true sizes."""
     n = v_shape[-1]
     if arguments.cholesky is not None and len(v_shape) == 4:
-        require_memory(20 * n**4, f"{n} orbitals", "to be factorised", "Use --density-fit.")
+        require_host_memory(
+            20 * n**4, f"{n} orbitals", "to be factorised", "Use --density-fit."
+        )
         v_shape = (n, n, n)
     method = importlib.import_module(f"irjax.molecule.{arguments.command}")
     # A single hydrogen atom needs this window already.
     times = FiniteTempBasis("F", arguments.beta, arguments.wmax or 8.0, arguments.eps).size
     limits.require_room_to_solve(
-        getattr(method, arguments.command.upper()), v_shape, spins, times
+        getattr(method, arguments.command.upper()),
+        integrals.shape_without(v_shape, frozen),
+        spins,
+        times,
     )
 
 

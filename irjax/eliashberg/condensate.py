@@ -34,7 +34,8 @@ from irjax.solve.iteration import Callback, Settings, iterate
 _ROUNDS = 5
 # The eigenvalue falls by about 1/_GAIN for each unit of the size.
 _GAIN = 4.0
-_SLACK = 100
+# In tol. With a gap, one eigenvalue is exactly one, but for the errors of that solution.
+_SLACK, _SLACK_WITHOUT_GAP = 100, 2
 
 
 def superconducting_state(
@@ -112,7 +113,8 @@ def _relax(equations: Equations, settings: Settings) -> _Round:
         solution, outcome = iterate(step, x, settings)
         p = equations.propagators(solution.normal, _phi_squared(equations, solution))
         eigenvalue, mode, found = leading_pairing(equations, p, settings)
-        stable = found.converged & (eigenvalue <= 1 + _SLACK * settings.tol)
+        slack = xp.where(count > 0, _SLACK, _SLACK_WITHOUT_GAP) * settings.tol
+        stable = found.converged & (eigenvalue <= 1 + slack)
         return _Round(count + 1, solution, x.shape, outcome, eigenvalue, mode, stable)
 
     def advance(last: _Round) -> _Round:

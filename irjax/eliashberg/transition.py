@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from irjax._arrays import is_traced, nan_unless
+from irjax._arrays import Scalar, is_single_precision, is_traced, nan_unless
 from irjax.eliashberg.checks import (
     checked_axis,
     explain_state,
@@ -36,7 +36,7 @@ _MOST_TEMPERATURES = 60
 # The search starts here, in mean phonon energies. Tc reaches that only if λ is about 2.
 _FIRST_TEMPERATURE = 0.2
 # The eigenvalue has the errors of the inner solvers, so it cannot be held to their tol.
-_SLACK = 10
+_SLACK, _SLACK_IN_SINGLE = 10, 1
 
 
 def critical_temperature(
@@ -146,7 +146,7 @@ def _search(
         excess = trial.eigenvalue - 1
         measured = {"temperature": inverse(xp.exp(reached)), "eigenvalue": trial.eigenvalue}
         report(callback, count + 1, residual=xp.abs(excess), **measured)
-        done = xp.abs(excess) <= _SLACK * settings.tol
+        done = xp.abs(excess) <= _aim(settings)
         done |= (log_beta >= coldest) & (excess < 0)
         residuals = host.put(residuals, count, xp.abs(excess))
         return Probe(excess, 0.3, done), (count + 1, residuals, trial.normal, trial)
@@ -163,7 +163,7 @@ def _search(
         growth=1.0,
         max_evaluations=_MOST_TEMPERATURES,
     )
-    found = residuals[count - 1] <= _SLACK * settings.tol
+    found = residuals[count - 1] <= _aim(settings)
     return xp.minimum(log_beta, coldest), trial, Convergence(found, count, residuals)
 
 
@@ -211,3 +211,7 @@ def _explain(transition: Transition, settings: Settings) -> str:
         f"Not converged: after {transition.iterations} temperatures the eigenvalue is "
         f"{gap.eigenvalue:.12g}, at {state.temperature:.4g} K. Raise tol if that is near 1."
     )
+
+
+def _aim(settings: Settings) -> Scalar:
+    return (_SLACK_IN_SINGLE if is_single_precision() else _SLACK) * settings.tol

@@ -90,7 +90,8 @@ class Checkpoint:
         precision = max(1e-9, 100 * working_rounding())
         for name, ours in self.fingerprint.items():
             theirs = archive.member(name, arrays)
-            if np.abs(theirs - ours).max() > precision * np.abs(ours).max():
+            allowed = precision * np.abs(ours).max()
+            if theirs.shape != ours.shape or np.abs(theirs - ours).max() > allowed:
                 raise FormatError(
                     f"{self.path}: this checkpoint is from another system, whose {name} "
                     f"differs. {_REMEDY}"

@@ -9,17 +9,18 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.tree_util import Partial
 
-from irjax._arrays import Scalar, is_traced
+from irjax._arrays import Scalar, is_traced, nan_unless
 from irjax.engine import loop
 from irjax.engine.checkpoint import Checkpoint
 from irjax.engine.dyson import green
 from irjax.engine.electron_count import for_derivatives
 from irjax.engine.loop import State
-from irjax.engine.outcome import Outcome, explain, outcome_of
+from irjax.engine.outcome import WRONG_SIGN, Outcome, explain, outcome_of
 from irjax.engine.packing import pack
 from irjax.engine.problem import Problem, Theory, Unknowns
 from irjax.fitting.diagnosis import in_basis
@@ -64,6 +65,8 @@ def solve(
     result, outcome = in_basis((result, outcome), bases.basis_f)
     if not is_traced(result) and not (outcome.report.converged and outcome.diagnosis):
         warnings.warn(explain(outcome, settings.tol), RuntimeWarning, stacklevel=4)
+    elif not is_traced(result) and theories[-1].is_users and outcome.wrong_sign:
+        warnings.warn(WRONG_SIGN, RuntimeWarning, stacklevel=4)
     return result
 
 
@@ -84,21 +87,19 @@ def _run_from_python(
     if saved := file and file.read(problem.blank()):
         x, residual = saved
         job = job._replace(start=Partial(_given, host.as_local(x)))
-    state = _begin(job, residual, _observables(problem, theories))
+    state = _begin(job, residual, _observables(problem, theories), len(theories) > 1)
     stretch = max(1, _STRETCH // math.prod(problem.model.mesh))
     if callback or file or not (problem.model.is_scalar and problem.model.mesh):
         stretch = 1
-    for theory in theories:
-        while _is_turn_of(
-            theory.is_sketch, *jax.device_get((state.running, state.sketching))
-        ):
-            if host.is_active() or not theory.compilable:
-                state = loop.advance(problem, theory, state)
-            else:
-                state = _run_stretch(problem, theory, state, stretch)
-            if file:
-                file.write(_gathered(problem, state), state.iteration.residual)
-            _report(callback, state)
+    while state.running:
+        theory = theories[0 if state.sketching and state.sketching.in_turn else -1]
+        if host.is_active() or not theory.compilable:
+            state = loop.advance(problem, theory, state)
+        else:
+            state = _run_stretch(problem, theory, state, stretch)
+        if file:
+            file.write(_gathered(problem, state), state.iteration.residual)
+        _report(callback, state)
     return _finish(job, state)
 
 
@@ -110,18 +111,16 @@ def _observables(problem: Problem, theories: tuple[Theory, ...]) -> tuple[str, .
     return problem.model.observables + theories[-1].observables
 
 
-def _is_turn_of(sketch: bool, running: Any, sketching: Any) -> Any:
-    return running & sketching if sketch else running
-
-
 def _report(callback: Callback | None, state: State) -> None:
     iteration = state.iteration
     report(callback, iteration.steps, residual=iteration.residual, **state.observed)
 
 
-@partial(host.staged, static_argnums=2)
-def _begin(job: Job, residual: Scalar, observables: tuple[str, ...]) -> State:
-    return loop.begin(job.problem, job.start(job.problem), residual, observables)
+@partial(host.staged, static_argnums=(2, 3))
+def _begin(
+    job: Job, residual: Scalar, observables: tuple[str, ...], sketches: bool
+) -> State:
+    return loop.begin(job.problem, job.start(job.problem), residual, observables, sketches)
 
 
 def _iterate(
@@ -134,8 +133,7 @@ def _iterate(
     end = state.iteration.steps + steps
 
     def unfinished(state: State) -> jax.Array:
-        in_turn = _is_turn_of(theory.is_sketch, state.running, state.sketching)
-        return in_turn & (state.iteration.steps < end)
+        return loop.is_turn_of(theory, state) & (state.iteration.steps < end)
 
     def advance(state: State) -> State:
         state = loop.advance(problem, theory, state)
@@ -170,10 +168,21 @@ def _run_compiled(
     problem = problem.devices.split(problem, None)
     frozen, start, frozen_theories = lax.stop_gradient((problem, job.start, theories))
 
-    state = loop.begin(frozen, start(frozen), np.inf, _observables(problem, theories))
-    for theory in frozen_theories:
-        state = _iterate(frozen, theory, state, frozen.settings.max_iterations, callback)
+    def take_turns(state: State) -> State:
+        for theory in frozen_theories:
+            state = _iterate(frozen, theory, state, frozen.settings.max_iterations, callback)
+        return state
+
+    observables, sketches = _observables(problem, theories), len(theories) > 1
+    state = loop.begin(frozen, start(frozen), np.inf, observables, sketches)
+    state = (
+        lax.while_loop(lambda s: s.running, take_turns, state)
+        if sketches
+        else take_turns(state)
+    )
     x = loop.last_evaluated(frozen, state)
+    if theories[-1].is_users:  # or a Σ̃ that was refused would leave Hartree-Fock
+        x = jax.tree.map(partial(nan_unless, ~jnp.isnan(state.iteration.residual)), x)
     g_iw = green(frozen, x, state.origin).iw
     outcome = outcome_of(frozen, state, g_iw, x.sigma.dynamic)
 

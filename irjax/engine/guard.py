@@ -5,6 +5,7 @@ import jax
 from irjax.engine import packing
 from irjax.engine.problem import Problem, SelfEnergy
 from irjax.linalg.host import select, xp
+from irjax.linalg.special import norm
 from irjax.linalg.stacks import trace
 from irjax.solve.iteration import Iteration
 
@@ -12,8 +13,9 @@ from irjax.solve.iteration import Iteration
 _ACAUSAL = 0.1
 # The largest change of G⁻¹ in one step, relative to G⁻¹.
 _TRUST = 2.0
-# After so many steps without progress, as many plain ones follow.
-_STALL = 20
+# After so many steps without progress, as many plain ones follow, or more if the flow keeps
+# its direction. They then gather speed, until the residual is this far above its least.
+_STALL, _MOMENTUM, _ESCAPE = 20, 0.9, 100.0
 
 
 def is_causal(problem: Problem, dynamic: jax.Array) -> jax.Array:
@@ -32,16 +34,22 @@ def mixed(
     has just ceased to exist, around which extrapolation circles.
     """
     settings, (target, unpack) = problem.settings, packing.pack(problem, image)
-    iteration = iteration.after(target, settings)
+    last_x, iteration = iteration.x, iteration.after(target, settings)
     if not (settings.mixing_depth or problem.model.always_guarded):
         return iteration
     x, proposal = iteration.x, iteration.proposal
-    stalled = iteration.anderson.steps_since_best // _STALL % 2 == 1
+    anderson = iteration.anderson
+    waited, onward = anderson.steps_since_best, xp.matmul(target - x, x - last_x) > 0
+    stalled = waited // _STALL % 2 == 1
+    escaped = stalled & (norm(target - x) > _ESCAPE * anderson.best_size)
+    waited -= stalled & onward & (waited % _STALL == _STALL - 1)
+    anderson = anderson._replace(steps_since_best=waited).forgetting(escaped)
     plain = stalled | ~is_causal(problem, unpack(proposal).dynamic)
     weight = xp.where(stalled, settings.mixing / 2, settings.mixing)
-    step = select(plain, weight * (target - x), proposal - x)
+    momentum = _MOMENTUM * (stalled & onward)
+    step = select(plain, weight * (target - x) + momentum * (x - last_x), proposal - x)
     length = xp.minimum(1, 1 / _size(problem, unpack(step), problem.lowest(g_iw)))
-    return iteration._replace(proposal=x + length * step)
+    return iteration._replace(proposal=x + length * step, anderson=anderson)
 
 
 def _size(problem: Problem, step: SelfEnergy, g: jax.Array) -> jax.Array:

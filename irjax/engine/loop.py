@@ -12,12 +12,10 @@ from irjax.engine.electron_count import is_met, next_shift
 from irjax.engine.packing import pack
 from irjax.engine.problem import Green, Problem, Response, SelfEnergy, Theory, Unknowns
 from irjax.engine.shift_search import Placed, ShiftSearch
+from irjax.engine.sketching import PATIENCE, Point, Sketching
 from irjax.linalg import host
 from irjax.linalg.host import xp
 from irjax.solve.iteration import Iteration
-
-# Sketches of Σ̃ serve until the residual is this small beside it, or stalls this long.
-_SKETCH_ACCURACY, _SKETCH_PATIENCE = 1e-5, 3
 
 
 class State(NamedTuple):
@@ -29,10 +27,12 @@ class State(NamedTuple):
     observed: dict[str, jax.Array]
     converged: jax.Array
     running: jax.Array
-    sketching: jax.Array
+    sketching: Sketching | None
 
 
-def begin(problem: Problem, x: Unknowns, residual: Scalar, observables: Any) -> State:
+def begin(
+    problem: Problem, x: Unknowns, residual: Scalar, observables: Any, sketches: bool
+) -> State:
     """`residual` is that of x, as far as it is known."""
     return State(
         Iteration.start(pack(problem, x.sigma)[0], problem.settings),
@@ -43,15 +43,28 @@ def begin(problem: Problem, x: Unknowns, residual: Scalar, observables: Any) -> 
         {name: xp.zeros((), x.shift.dtype) for name in observables},
         converged=xp.array(False),
         running=xp.array(True),
-        sketching=_is_far(problem, residual, x.sigma),
+        sketching=Sketching.start(problem, x.sigma.dynamic, residual) if sketches else None,
     )
 
 
 def advance(problem: Problem, theory: Theory, state: State) -> State:
     sigma, placed, g = _propagate(problem, state)
-    response = (_respond if theory.compilable else _call)(problem, theory, g.iw, sigma.own)
+    if theory.is_sketch:
+        assert state.sketching is not None
+        argument, lift = _argument(state.sketching, g.iw)
+        sketch = _respond(problem, theory, argument, sigma.own)
+        response = sketch._replace(dynamic=_estimate(state.sketching, sketch.dynamic, lift))
+    else:
+        respond = _respond if theory.compilable else _call
+        response = respond(problem, theory, g.iw, sigma.own)
     traits = theory.observables, theory.conserving, theory.is_sketch
     return _conclude(problem, state, sigma, placed, g, response, *traits)
+
+
+def is_turn_of(theory: Theory, state: State) -> jax.Array:
+    if state.sketching is None:
+        return state.running
+    return state.running & (state.sketching.in_turn == theory.is_sketch)
 
 
 def equations(problem: Problem, theory: Theory, x: Unknowns, end: State) -> Unknowns:
@@ -74,6 +87,9 @@ def _propagate(problem: Problem, state: State) -> tuple[SelfEnergy, Placed, Gree
         placed,
         Green(placed.origin + placed.shift, placed.g_iw, problem.matsubara_sum(placed.g_iw)),
     )
+
+
+_argument, _estimate = host.staged(Sketching.argument), host.staged(Sketching.estimate)
 
 
 @host.in_jax
@@ -103,11 +119,15 @@ def _conclude(
     residual, anderson = iteration.residual, iteration.anderson
 
     search, moved = state.search.after(problem, placed, residual, conserving)
-    stalled = anderson.steps_since_best >= _SKETCH_PATIENCE
-    sketching = (
-        _is_far(problem, residual, image) & ~stalled if is_sketch else xp.array(False)
-    )
-    anderson = anderson.with_new_goal(moved | (sketching != is_sketch))
+    sketching, point, switched = state.sketching, Point(g.iw, image.dynamic), False
+    if sketching is not None and is_sketch:
+        stalled = anderson.steps_since_best >= PATIENCE
+        sketching = sketching.after_sketch(problem, point, residual, stalled)
+        # The slope and the truth meet without a jump.
+        switched = ~sketching.in_turn & ~(sketching.is_slope & state.sketching.is_slope)  # type: ignore[union-attr, assignment]
+    elif sketching is not None:
+        sketching = sketching.after_true(problem, point, residual)
+    anderson = anderson.with_new_goal(moved | switched)
     anderson = anderson.with_changed_map((search.held != state.search.held).any())
 
     settled = (residual <= problem.settings.tol) & response.settled & (not is_sketch)
@@ -134,8 +154,3 @@ def _image(problem: Problem, g: Green, response: Response) -> SelfEnergy:
 
 def _unpacked(problem: Problem, state: State, vector: jax.Array) -> SelfEnergy:
     return pack(problem, problem.blank().sigma._replace(own=state.own))[1](vector)
-
-
-def _is_far(problem: Problem, residual: Scalar, sigma: SelfEnergy) -> jax.Array:
-    floor = _SKETCH_ACCURACY * xp.abs(sigma.dynamic).max()
-    return residual > xp.maximum(floor, 10 * problem.settings.tol)

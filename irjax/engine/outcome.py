@@ -19,10 +19,15 @@ from irjax.fitting.diagnosis import (
     window_fault,
 )
 from irjax.linalg.host import xp
+from irjax.linalg.stacks import trace
 from irjax.sampling.half_axis import HalfAxis
 from irjax.solve.convergence import Convergence, explain_failure
 
 WINDOW_ADVICE = "model.choose_bases(beta) gives enough for that beta and any smaller one."
+WRONG_SIGN = (
+    "The self-energy is not causal: Im Σ̃(iν) is positive. Check its sign: like G(τ), Σ̃(τ) "
+    "has a negative diagonal."
+)
 
 
 class Outcome(NamedTuple):
@@ -30,6 +35,7 @@ class Outcome(NamedTuple):
     diagnosis: Diagnosis
     miscount: jax.Array  # the electrons of one spin that are off; zero if the count is met
     causal: jax.Array
+    wrong_sign: jax.Array  # of Im Σ̃ as a whole, however small it is
 
 
 def outcome_of(
@@ -40,7 +46,9 @@ def outcome_of(
     missed = xp.where(is_met(problem, count, state.search.held), 0, xp.abs(count.excess) / 2)
     converged = state.converged & has_decayed(diagnosis) & causal
     report = Convergence(converged, iteration.steps, iteration.residuals)
-    return problem.devices.split(Outcome(report, diagnosis, missed.max(), causal), None)
+    wrong_sign = trace(problem.lowest(dynamic)).imag.mean() > 10 * problem.settings.tol
+    outcome = Outcome(report, diagnosis, missed.max(), causal, wrong_sign)
+    return problem.devices.split(outcome, None)
 
 
 def diagnosis_of(problem: Problem, g_iw: jax.Array, dynamic: jax.Array) -> Diagnosis:
@@ -55,9 +63,11 @@ def diagnose_columns(
 
 
 def explain(outcome: Outcome, tol: Scalar) -> str:
-    report, diagnosis, miscount, causal = outcome
+    report, diagnosis, miscount, causal, wrong_sign = outcome
     if report.converged:
         return str(diagnosis)
+    if wrong_sign and not causal and not window_fault(diagnosis):
+        return f"Not converged. {WRONG_SIGN} If it is right, lower mixing."
     fault = window_fault(diagnosis)
     misfit = fault and f"{fault} {WINDOW_ADVICE}"
     if not float(report.residual) <= float(tol):

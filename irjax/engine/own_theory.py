@@ -34,6 +34,7 @@ class OwnTheory(Theory):
     convention: Convention = field(metadata={"static": True})
 
     conserving: ClassVar[bool] = False
+    is_users: ClassVar[bool] = True
 
     def __call__(self, problem: Problem, g_iw: jax.Array, own: Any) -> Response:
         convention = self.convention
@@ -76,10 +77,12 @@ def theory_of(
     concrete = host.is_concrete(problem, others)
     try:
         program = jax.make_jaxpr(lambda g: _checked(function(g), g, convention))(g)
-    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError):
+    except Exception:
         if not concrete:
             raise
-        return _Uncompiled(function, convention)  # it needs values, as NumPy does
+        return _Uncompiled(
+            function, convention
+        )  # it needs values, or fails again when called
     if concrete and not is_traced(program.consts):
         return _Uncompiled(function, convention)
 

@@ -167,9 +167,11 @@ class Theory:
     observables: ClassVar[tuple[str, ...]] = ()
     # Whether the count is right for any μ in a gap, as it is if Σ̃ derives from a functional.
     conserving: ClassVar[bool] = True
+    # Whether it may hold a mistake that no test has found.
+    is_users: ClassVar[bool] = False
     # If not, the Python-driven loop calls it with concrete arrays.
     compilable: ClassVar[bool] = True
-    # Whether it gives only a few digits, and so serves only for the first iterations.
+    # Whether it gives only a few digits, and so needs the true theory beside it.
     is_sketch: ClassVar[bool] = False
 
     def __call__(self, problem: Problem, g_iw: jax.Array, own: jax.Array | None) -> Response:

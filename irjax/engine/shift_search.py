@@ -20,6 +20,8 @@ from irjax.linalg.host import xp
 _MANY = 0.1
 # An error of the count is real if it is this many times the residual; or in a gap, this.
 _SIGNIFICANT, _SIGNIFICANT_IN_GAP = 30.0, 1000.0
+# From this fraction of an electron on, the count is held however few the carriers seem.
+_DOPED = 1e-6
 _MAX_ATTEMPTS = 30
 
 
@@ -71,13 +73,19 @@ class ShiftSearch(NamedTuple):
         return ShiftSearch(Secant.start(shift), held, leaking)
 
     def place(self, problem: Problem, sigma: SelfEnergy, residual: jax.Array) -> Placed:
-        origin = static_mu(problem, sigma)
-        aim = 1e-4 * xp.minimum(residual / problem.model.unit, 1e-2)
-        aim = xp.maximum(aim, problem.count_tol + 8 * working_rounding())
+        origin, shift = static_mu(problem, sigma), self.secant.shift
 
         def at(shift: jax.Array) -> Placed:
             g = resolvent(problem, sigma, origin + shift)
             return Placed(shift, origin, g, count_electrons(problem, g))
+
+        if problem.model.count is None:
+            return at(shift)
+        aim = 1e-4 * xp.minimum(residual / problem.model.unit, 1e-2)
+        # With few carriers, a small error of the count is a large one of μ.
+        slight = _is_doped(problem) & (_doping(problem) < 1e-2)
+        tol = problem.count_tol * xp.where(slight, 100 * _doping(problem), 1)
+        aim = xp.maximum(aim, tol + 8 * working_rounding())
 
         def attempt(state: Any) -> Any:
             attempts, _, secant, _ = state
@@ -91,9 +99,6 @@ class ShiftSearch(NamedTuple):
                 placed,
             )
 
-        shift = self.secant.shift
-        if problem.model.count is None:
-            return at(shift)
         start = 1, True, Secant.start(shift), host.blank(at, shift)
         return host.while_loop(lambda state: state[1], attempt, start)[-1]
 
@@ -120,10 +125,20 @@ class ShiftSearch(NamedTuple):
         many = xp.minimum(_MANY / (problem.axis.beta * model.repulsion), 1)
         many = xp.maximum(many, 10 * condition.fewest_carriers(problem))
         held = count.carriers > xp.where(self.held, many / 10, many)  # without flickering
-        held |= leaking
+        held |= leaking | _is_doped(problem)
         moves = wrong & (exact | (excess > _SIGNIFICANT * residual)) & ~stuck & ~held
         secant = self.secant.after(problem, count, moves)
         secant = Secant.start(xp.where(held, placed.shift, 0)).where(
             held | self.held, secant
         )
         return ShiftSearch(secant, held, leaking), (moves | leaks).any()
+
+
+def _doping(problem: Problem) -> jax.Array:
+    """How far the electrons of each spin on the whole mesh are from a whole number."""
+    total = problem.model.count * problem.model.points  # type: ignore[operator]
+    return xp.abs(total - xp.round(total))
+
+
+def _is_doped(problem: Problem) -> jax.Array:
+    return _doping(problem) > xp.maximum(_DOPED, 10 * condition.fewest_carriers(problem))

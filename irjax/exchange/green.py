@@ -5,7 +5,7 @@ levels meet. A linear solve has, to every order: dG = G dX G.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,9 +13,7 @@ import numpy as np
 from jax import lax
 
 from irjax._arrays import einsum, matmul
-
-# Up to here, a plain loop over the bands beats a matrix product for each k.
-_SMALL = 20
+from irjax.linalg.products import sum_of_outer_products
 
 
 class Bands(NamedTuple):
@@ -36,7 +34,7 @@ GreenAt = Callable[[jax.Array], Green]
 
 
 def from_eigenvectors(bands: Bands) -> GreenAt:
-    magnetic, size = len(bands.delta), bands.x.shape[-1]
+    magnetic = len(bands.delta)
     v = bands.vectors.transpose(3, 1, 2, 0)  # [band, spin, orbital, k]
     rows, shares = v[:, :, :magnetic], v.real**2 + v.imag**2
     split = einsum("ac,nsck->nsak", bands.delta, rows)
@@ -47,12 +45,7 @@ def from_eigenvectors(bands: Bands) -> GreenAt:
     def at(z: jax.Array) -> Green:
         poles = (jnp.where(is_up, -z, z) - levels) / (levels**2 + z.imag**2)
         weighted = left * poles
-        if size <= _SMALL:
-            delta_g: Any = sum(
-                weighted[n, :, :, None] * right[n, :, None] for n in range(size)
-            )
-        else:
-            delta_g = einsum("nsak,nsbk->sabk", weighted, right)
+        delta_g = sum_of_outer_products(weighted, right)
         return Green(delta_g, (shares * poles.real).mean(axis=-1).sum(axis=0))
 
     return at

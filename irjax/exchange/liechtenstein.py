@@ -26,6 +26,7 @@ from irjax.exchange.green import Bands, GreenAt
 from irjax.exchange.model import TightBinding, model_on_mesh
 from irjax.exchange.result import Result
 from irjax.exchange.spectrum import eigenvectors, no_third_derivative, reduced
+from irjax.linalg.batches import Footprint, summed
 from irjax.linalg.fft import fft
 from irjax.sampling.basis_set import FiniteTempBasisSet
 from irjax.sampling.model_bases import require_bases
@@ -146,11 +147,9 @@ def _weights(bases: FiniteTempBasisSet) -> tuple[jax.Array, jax.Array]:
 def _sum_over_frequencies(
     method: Callable[[Bands], GreenAt], layout: Layout, bands: Bands, weights: Any
 ) -> Sums:
-    """One frequency at a time, so that memory does not grow with the basis."""
     green_at, members, points = method(bands), layout.members, math.prod(layout.mesh)
     axes = tuple(range(2, 2 + len(layout.mesh)))
 
-    @jax.checkpoint
     def terms(z: jax.Array, weight: jax.Array) -> tuple[jax.Array, ...]:
         delta_g, local = green_at(z)
         delta_g = delta_g.reshape(2, size, size, *layout.mesh)
@@ -160,13 +159,11 @@ def _sum_over_frequencies(
         on_site = jnp.diagonal((up - down)[:, :, *(0,) * len(axes)]) / points
         return weight * loop, weight * on_site.real, weight * local
 
-    def add(total: Any, point: Any) -> Any:
-        return jax.tree.map(jnp.add, total, terms(*point)), None
-
     size, dtype = members.shape[1], members.dtype
     shapes = (size, size, *layout.mesh), (size,), (2, bands.x.shape[-1])
     start = tuple(jnp.zeros(shape, dtype) for shape in shapes)
-    (loops, on_site, local), _ = lax.scan(add, start, weights)
+    footprint = Footprint(*[_COPIES_FOR_GRADIENT * bands.x.nbytes] * 2)
+    loops, on_site, local = summed(terms, footprint, start, *weights)
     pairs = einsum("ia,jb,ab...->ij...", members, members, loops)
     # At -iω_n the trace is the conjugate of that with i and j exchanged.
     exchanged = jnp.roll(jnp.flip(pairs.swapaxes(0, 1), axes), 1, axes)

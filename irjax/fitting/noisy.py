@@ -22,6 +22,7 @@ from irjax.basis.abstract import AbstractBasis
 from irjax.basis.derived import ir_basis
 from irjax.fitting.inputs import Noise, as_rows, checked_constraints, checked_noise
 from irjax.fitting.result import NoisyFit, misfit, vagueness
+from irjax.linalg.batches import Footprint, mapped
 from irjax.linalg.constrained import Solution, constrained_lstsq
 from irjax.linalg.contraction import checked_axis
 from irjax.sampling.base import POINTS, Sampling, require_sampling
@@ -149,11 +150,10 @@ def _solve(
     if noise.errors is None or noise.errors.ndim == 1:
         return fit(b, d, noise)
 
-    def fit_one(columns: Any) -> Any:
-        b, d, errors = columns
+    def fit_one(b: jax.Array, d: jax.Array, errors: jax.Array) -> Any:
         return fit(b[:, None], d[:, None], Noise(errors, None))
 
-    solution, chi2, dof = lax.map(fit_one, (b.T, d.T, noise.errors.T))
+    solution, chi2, dof = mapped(fit_one, Footprint(30 * a.nbytes), b.T, d.T, noise.errors.T)
     return solution._replace(x=solution.x[..., 0].T), chi2, dof
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from irjax._arrays import as_inexact, is_traced, nan_unless, required, rounding_of
 from irjax._checks import whole_number
-from irjax._memory import require_memory
+from irjax._memory import require_host_memory
 
 
 def checked_mesh(mesh: Any) -> tuple[int, ...]:
@@ -20,7 +20,7 @@ def checked_mesh(mesh: Any) -> tuple[int, ...]:
             f"got {mesh}."
         )
     sides = tuple(whole_number(n, "Each side of the mesh") for n in mesh)
-    require_memory(
+    require_host_memory(
         32 * math.prod(sides), described(sides), "for the dispersion", "Use fewer."
     )
     return sides

@@ -87,7 +87,7 @@ def _result(model: Hubbard, axis: HalfAxis, sigma: jax.Array) -> Result:
     problem, x, free = _free(model, axis)
     diagnosis = diagnosis_of(problem, free.iw, parts_of(problem)[0].as_matrices(sigma))
     report = Convergence(jnp.isfinite(sigma).all(), jnp.array(1), jnp.zeros(1))
-    outcome = Outcome(report, diagnosis, jnp.zeros(()), jnp.array(True))
+    outcome = Outcome(report, diagnosis, jnp.zeros(()), jnp.array(True), jnp.array(False))
     result = result_of(None, problem, x, free, outcome)
     return replace(
         result, sigma_iw=sigma, energy=jnp.full_like(result.energy, jnp.nan), method=NAME

@@ -30,17 +30,22 @@ def fft(x: jax.Array, kind: FftType, lengths: Lengths) -> jax.Array:
     if host.is_active():
         transform = getattr(np.fft, f"{kind.name.lower()}n")
         return transform(x, lengths, range(-len(lengths), 0))
-    if jax.__version_info__ < (0, 11) or jax.default_backend() != "cpu":
+    if jax.__version_info__ < (0, 11):
         return lax.fft(x, kind, lengths)
     return fft_in_pieces(x, kind, lengths)
 
 
 def fft_in_pieces(x: jax.Array, kind: FftType, lengths: Lengths) -> jax.Array:
+    """Only its lowering for a CPU is in pieces."""
     return _primitive.bind(x, kind=kind, lengths=tuple(lengths))
 
 
+def _whole(x: jax.Array, *, kind: FftType, lengths: Lengths) -> jax.Array:
+    return lax.fft(x, kind, lengths)
+
+
 def _in_pieces(x: jax.Array, *, kind: FftType, lengths: Lengths) -> jax.Array:
-    whole = partial(lax.fft, fft_type=kind, fft_lengths=lengths)
+    whole = partial(_whole, kind=kind, lengths=lengths)
     batch, points = x.shape[: -len(lengths)], math.prod(lengths)
     if math.prod(batch) * points <= _MOST_ELEMENTS:
         return whole(x)
@@ -60,7 +65,7 @@ def _in_pieces(x: jax.Array, *, kind: FftType, lengths: Lengths) -> jax.Array:
 
 
 def _result_type(x: Any, *, kind: FftType, lengths: Lengths) -> Any:
-    whole = partial(lax.fft, fft_type=kind, fft_lengths=lengths)
+    whole = partial(_whole, kind=kind, lengths=lengths)
     result = jax.eval_shape(whole, jax.ShapeDtypeStruct(x.shape, x.dtype))
     return x.update(shape=result.shape, dtype=result.dtype, weak_type=False)
 
@@ -81,8 +86,9 @@ def _batched(arguments: Any, axes: Any, **parameters: Any) -> tuple[jax.Array, i
 
 
 _primitive = Primitive("irjax_fft")
-_primitive.def_impl(jax.jit(_in_pieces, static_argnames=("kind", "lengths")))
+_primitive.def_impl(jax.jit(fft_in_pieces, static_argnames=("kind", "lengths")))
 _primitive.def_abstract_eval(_result_type)
 ad.deflinear2(_primitive, _transposed)
 batching.primitive_batchers[_primitive] = _batched
-mlir.register_lowering(_primitive, mlir.lower_fun(_in_pieces, multiple_results=False))
+mlir.register_lowering(_primitive, mlir.lower_fun(_whole, multiple_results=False))
+mlir.register_lowering(_primitive, mlir.lower_fun(_in_pieces, multiple_results=False), "cpu")

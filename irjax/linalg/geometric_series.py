@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from irjax._arrays import matmul
 from irjax.linalg.stacks import for_each_matrix, solve
 
-# Matrix products run at several times the rate of LAPACK's solver, down to this size.
+# On a CPU, matrix products run at several times the rate of LAPACK's solver, to this size.
 _SMALLEST_SPLIT, _MAX_SPLITS = 96, 3
 
 
@@ -19,7 +19,8 @@ def geometric_series(a: jax.Array, negative_definite: bool) -> jax.Array:
 
     A symmetric, negative definite a needs no pivoting, and is solved faster.
     """
-    return for_each_matrix(partial(_by_blocks, splits=_MAX_SPLITS * negative_definite), a)
+    on_cpu = partial(_by_blocks, splits=_MAX_SPLITS * negative_definite)
+    return for_each_matrix(partial(_by_blocks, splits=0), a, on_cpu)
 
 
 @geometric_series.defjvp

@@ -18,6 +18,7 @@ from jax import lax
 from threadpoolctl import ThreadpoolController
 
 from irjax._arrays import einsum, freeze, is_traced, matmul, real_dtype
+from irjax.linalg.platform import for_cpu, is_imitating_accelerator
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -69,7 +70,13 @@ def staged(f: Callable[P, T], **options: Any) -> Callable[P, T]:
 
 def compiled(f: Callable[P, T], **options: Any) -> Callable[P, T]:
     """`jax.jit`, also on the host: for the heavy maps."""
-    return in_jax(jax.jit(f, **options))
+    jitted = jax.jit(f, **options)
+
+    @wraps(f)
+    def call(*arguments: P.args, **keywords: P.kwargs) -> T:
+        return (in_jax(for_cpu(jitted)) if is_active() else jitted)(*arguments, **keywords)
+
+    return call
 
 
 def in_jax(f: Callable[P, T]) -> Callable[P, T]:
@@ -101,6 +108,11 @@ def as_usual() -> Iterator[None]:
     """Leave the host for a while, as a user's code needs."""
     with _switched(False), np.errstate(all="warn", under="ignore"):
         yield
+
+
+def in_numpy() -> AbstractContextManager[None]:
+    """For work on NumPy's arrays, in their own precision, also while JAX is tracing."""
+    return _switched(True)
 
 
 def one_blas_thread() -> AbstractContextManager[Any]:
@@ -178,6 +190,11 @@ def barrier(tree: T) -> T:
     return tree if is_active() else jax.tree.map(lax.optimization_barrier, tree)
 
 
+def widened(x: Any) -> Any:
+    """In double precision on the host, whatever the working precision."""
+    return x * np.float64(1) if is_active() else x
+
+
 def complex_of(real: Any, imaginary: Any) -> Any:
     if not is_active():
         return lax.complex(real, imaginary)
@@ -205,7 +222,8 @@ def _blas_of_numpy() -> Any:
 
 def _are_on_host(tree: Any) -> bool:
     arrays: Any = (x for x in jax.tree.leaves(tree) if isinstance(x, jax.Array))
-    return all([d.platform for d in x.sharding.device_set] == ["cpu"] for x in arrays)
+    on_cpu = all([d.platform for d in x.sharding.device_set] == ["cpu"] for x in arrays)
+    return on_cpu and not is_imitating_accelerator()
 
 
 def _in_numpy(tree: T) -> T:

@@ -14,10 +14,13 @@ from jax.scipy.linalg import lu_factor, lu_solve
 from irjax._arrays import matmul, rounding_of
 from irjax.linalg import host
 from irjax.linalg.host import xp
+from irjax.linalg.platform import by_platform
 
 # OpenBLAS shares a triangular solve among threads from this many real numbers on. They
 # then spin for 0.1 s, on cores that XLA needs. A few narrower solves avoid that for free.
 _THREADED_SOLVE, _MAX_SLICES = 1024, 5
+
+Factorise = Callable[[jax.Array], jax.Array]
 
 
 def hermitian(a: jax.Array) -> jax.Array:
@@ -41,7 +44,7 @@ def eigh(a: jax.Array) -> tuple[jax.Array, jax.Array]:
         return _or_nan(np.linalg.eigh, a, (a[..., 0].real, a))
     # One at a time on a CPU, as in `for_each_matrix`.
     in_turn, stack = partial(lax.map, jnp.linalg.eigh), a.reshape(-1, *a.shape[-2:])
-    levels, vectors = lax.platform_dependent(stack, cpu=in_turn, default=jnp.linalg.eigh)
+    levels, vectors = by_platform(stack, cpu=in_turn, accelerator=jnp.linalg.eigh)
     return levels.reshape(a.shape[:-1]), vectors.reshape(a.shape)
 
 
@@ -109,9 +112,11 @@ def _invert(a: jax.Array) -> jax.Array:
     return solve(a, jnp.broadcast_to(jnp.eye(a.shape[-1], dtype=a.dtype), a.shape))
 
 
-def for_each_matrix(factorise: Callable[[jax.Array], jax.Array], a: jax.Array) -> jax.Array:
+def for_each_matrix(
+    factorise: Factorise, a: jax.Array, on_cpu: Factorise | None = None
+) -> jax.Array:
     # On a CPU, jaxlib spreads a batched LAPACK call over XLA's thread pool and waits for
     # it. Concurrent calls can then deadlock, so there the matrices go one at a time.
-    one_by_one = jax.vmap(sequential_vmap(factorise))
+    one_by_one = jax.vmap(sequential_vmap(on_cpu or factorise))
     stack = a.reshape(-1, *a.shape[-2:])
-    return lax.platform_dependent(stack, cpu=one_by_one, default=factorise).reshape(a.shape)
+    return by_platform(stack, cpu=one_by_one, accelerator=factorise).reshape(a.shape)

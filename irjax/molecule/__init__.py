@@ -2,22 +2,30 @@
 
 from irjax.molecule.files import read_fcidump
 from irjax.molecule.forces import forces
+from irjax.molecule.frozen_core import freeze_core
+from irjax.molecule.geometry import scanner
 from irjax.molecule.gf2 import gf2
 from irjax.molecule.gw import gw
 from irjax.molecule.hamiltonian import Hamiltonian
 from irjax.molecule.hartree_fock import hartree_fock
 from irjax.molecule.mean_field import from_pyscf
+from irjax.molecule.properties import dipole_moment, natural_occupations, spin_squared
 from irjax.molecule.result import Result
 from irjax.molecule.self_consistency import solve
 
 __all__ = [
     "Hamiltonian",
     "Result",
+    "dipole_moment",
     "forces",
+    "freeze_core",
     "from_pyscf",
     "gf2",
     "gw",
     "hartree_fock",
+    "natural_occupations",
     "read_fcidump",
+    "scanner",
     "solve",
+    "spin_squared",
 ]

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, NamedTuple, cast
+from typing import Any, ClassVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -10,19 +10,8 @@ import jax.numpy as jnp
 from irjax.engine.problem import Problem, Response, Theory
 from irjax.molecule.interaction import Interaction
 from irjax.molecule.model import Model
+from irjax.molecule.workspace import Workspace
 from irjax.sampling.half_axis import HalfAxis
-
-
-class Sizes(NamedTuple):
-    orbitals: int
-    spins: int  # that are solved for
-    integral_spins: int  # two if the spins have different orbitals
-    channels: int  # the values of Q in the interaction
-    times: int
-    devices: int
-
-
-Workspace = Callable[[Sizes], tuple[float, float]]
 
 
 @jax.tree_util.register_static
@@ -33,7 +22,6 @@ class Approximation(Theory):
     self_energy: Callable[[Interaction, HalfAxis, jax.Array], jax.Array]
     # From V, dV and Ĝ(iν) to the change of the Luttinger-Ward functional Φ̃ at fixed G.
     functional_change: Callable[[Problem, Interaction, Interaction, jax.Array], jax.Array]
-    # About how many numbers one evaluation holds on a device, and one with its derivative.
     workspace: Workspace
 
     def __call__(self, problem: Problem, g_iw: jax.Array, own: Any) -> Response:

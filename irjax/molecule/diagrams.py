@@ -1,4 +1,4 @@
-"""The parts of GF2 and GW, tuned: τ is paired with β - τ, and the pairs go one by one.
+"""The parts of GW, tuned: τ is paired with β - τ.
 
 G and Σ̃ are [τ, σ, i, j]. A bosonic function of the channels Q obeys X(β - τ) = X(τ)*, so it
 is held at τ ≥ β/2 alone, and is real in frequency. Unless it is real in τ too, its
@@ -6,14 +6,16 @@ frequencies ν ≥ 0 are followed by their negatives.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from irjax._arrays import einsum, matmul
+from irjax.linalg.batches import mapped
 from irjax.linalg.geometric_series import geometric_series
+from irjax.molecule import workspace
 from irjax.molecule.interaction import Interaction
 from irjax.sampling.half_axis import HalfAxis, product
 
@@ -21,7 +23,8 @@ from irjax.sampling.half_axis import HalfAxis, product
 def bubble(v: Interaction, axis: HalfAxis, g: jax.Array, other: jax.Array) -> jax.Array:
     """Π_QR(τ) = Σ_σ Tr[B_Q g(τ) A_R other(τ)]."""
     late = (axis.devices.by_columns(lambda x: x[len(x) // 2 :], x) for x in (g, other))
-    return _in_turn(lambda v, *pair: v.project(v.dressed(*pair)), axis, v, *late)
+    each = _for_each_time(lambda v, *pair: v.project(v.dressed(*pair)), v, axis, g)
+    return axis.devices.by_rows(each, v, *late)
 
 
 def to_frequencies(axis: HalfAxis, x: jax.Array) -> jax.Array:
@@ -65,39 +68,7 @@ def exchange(v: Interaction, axis: HalfAxis, w: jax.Array, g: jax.Array) -> jax.
         terms = zip(pair, (w, w.conj()), strict=True)
         return jnp.stack([v.exchange(g, v.expand(w.T)) for g, w in terms])
 
-    return over_time_pairs(at, axis, v, g, w)
-
-
-class Vertices(NamedTuple):
-    """Two interactions V_iabc and W_djef, laid out so that no product transposes them."""
-
-    first: jax.Array
-    second_dfej: jax.Array
-    second_defj: jax.Array
-
-    @staticmethod
-    def of(first: jax.Array, second: jax.Array) -> "Vertices":
-        layouts = (einsum(f"djef->{order}", second) for order in ("dfej", "defj"))
-        return Vertices(first, *(x.reshape(-1, len(first)) for x in layouts))
-
-    def joined(self, line: jax.Array, loop: jax.Array) -> jax.Array:
-        """V_iabc line_ad(τ) loop_ce(τ) loop_fb(-τ) W_djef, for a pair of times."""
-
-        def attach(g: jax.Array, x: jax.Array) -> jax.Array:
-            """y_d'abc = g_d'd x_abcd."""
-            return matmul(g, x.reshape(-1, len(g)).T).reshape(-1, len(g))
-
-        # Gᵀ is taken as G*, since a transposed factor halves the rate of a product.
-        def bubble_feia(time: int) -> jax.Array:
-            return attach(-loop[1 - time], attach(loop[time].conj(), self.first))
-
-        bubble = bubble_feia(0)
-        terms = [(bubble, self.second_dfej), (bubble, self.second_defj)]
-        if jnp.iscomplexobj(loop):  # real times share the bubble, with e and f exchanged
-            terms[1] = bubble_feia(1), self.second_dfej
-        return jnp.stack(
-            [matmul(attach(g.conj(), x).T, w) for g, (x, w) in zip(line, terms, strict=True)]
-        )
+    return over_time_pairs(_for_each_time(at, v, axis, g), axis, v, g, w)
 
 
 def over_time_pairs(
@@ -107,20 +78,18 @@ def over_time_pairs(
     g: jax.Array,
     *others: jax.Array,
 ) -> jax.Array:
-    """X(τ), from f(shared, G at τ and β - τ, *others at τ) for each τ ≥ β/2."""
+    """X(τ), from f(shared, G at τ and β - τ, *others at τ), as stacks over τ ≥ β/2."""
     middle, by_columns = len(g) // 2, axis.devices.by_columns
     pairs = by_columns(lambda x: jnp.stack([x[middle:], x[::-1][middle:]], axis=1), g)
-    pairs = _in_turn(f, axis, shared, pairs, *others)
+    pairs = axis.devices.by_rows(f, shared, pairs, *others)
     return by_columns(lambda x: jnp.concatenate([x[::-1][:middle, 1], x[:, 0]]), pairs)
 
 
-def _in_turn(f: Callable[..., jax.Array], axis: HalfAxis, shared: Any, *stacks: Any) -> Any:
-    """Each device takes its rows one by one, also in reverse mode, to save memory."""
-
-    def each(shared: Any, *stacks: jax.Array) -> jax.Array:
-        return lax.map(jax.checkpoint(lambda rows: f(shared, *rows)), stacks)
-
-    return axis.devices.by_rows(each, shared, *stacks)
+def _for_each_time(
+    f: Callable[..., jax.Array], v: Interaction, axis: HalfAxis, g: jax.Array
+) -> Callable[..., jax.Array]:
+    footprint = workspace.footprint(workspace.of_gw, v, axis, g)
+    return lambda v, *stacks: mapped(partial(f, v), footprint, *stacks)
 
 
 def _is_real_in_time(axis: HalfAxis, x_iw: jax.Array) -> bool:

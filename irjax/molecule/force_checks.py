@@ -22,6 +22,11 @@ def require_gradient_of(system: Hamiltonian, gradient: Any) -> None:
         )
     if any(map(np.iscomplexobj, jax.tree.leaves((system, gradient)))):
         raise ValueError("PySCF has no derivatives of complex integrals. Use a real system.")
+    if gradient.core is not None:
+        raise ValueError(
+            "This gradient holds the frozen core fixed, but it moves with the atoms. Call "
+            "freeze_core within the function that you differentiate."
+        )
     if not np.isfinite(gradient.h).all():
         raise ValueError("The gradient is NaN, so the solver has probably not converged.")
     if is_factorised(gradient.v.shape) and not is_factorised(system.v.shape):

@@ -4,17 +4,16 @@ import os
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax.sharding import Mesh
 
-from irjax._arrays import einsum
 from irjax.engine.problem import Problem
-from irjax.molecule.approximation import Approximation, Sizes
-from irjax.molecule.diagrams import Vertices, over_time_pairs
+from irjax.molecule import workspace
+from irjax.molecule.approximation import Approximation
 from irjax.molecule.hamiltonian import Hamiltonian
 from irjax.molecule.interaction import Interaction
 from irjax.molecule.model import dynamic_energy
 from irjax.molecule.result import Result
+from irjax.molecule.second_order import second_order
 from irjax.molecule.self_consistency import solve_with
 from irjax.sampling.basis_set import FiniteTempBasisSet
 from irjax.sampling.half_axis import HalfAxis
@@ -44,18 +43,11 @@ def gf2(
 
 def self_energy(v: Interaction, axis: HalfAxis, g: jax.Array) -> jax.Array:
     """Σ̃(τ) from G(τ). If the spins are equal, one stands for both in the direct term."""
-    spins = range(g.shape[1])
 
-    def vertices(s: int, t: int) -> Vertices:
-        direct = v.four_index(s, t)
-        exchanged = einsum("ejdf->djef", direct) if s == t else 0
-        return Vertices.of(direct, 2 // len(spins) * direct - exchanged)
+    def closing(direct: jax.Array, exchanged: jax.Array, same_spin: bool) -> jax.Array:
+        return 2 // g.shape[1] * direct - exchanged if same_spin else direct
 
-    def at(vertices: Any, g: jax.Array) -> jax.Array:
-        terms = [[vertices[s][t].joined(g[:, s], g[:, t]) for t in spins] for s in spins]
-        return -jnp.stack([sum(row) for row in terms], axis=1)
-
-    return over_time_pairs(at, axis, [[vertices(s, t) for t in spins] for s in spins], g)
+    return -second_order(v, axis, g, closing)
 
 
 def functional_change(
@@ -67,9 +59,4 @@ def functional_change(
     return dynamic_energy(axis, problem.to_frequencies(change), g_iw) / 2
 
 
-def _workspace(sizes: Sizes) -> tuple[float, float]:
-    numbers = (8 if sizes.spins == 1 else 15 * sizes.integral_spins) * sizes.orbitals**4
-    return numbers, 2.5 * numbers
-
-
-GF2 = Approximation("gf2", self_energy, functional_change, _workspace)
+GF2 = Approximation("gf2", self_energy, functional_change, workspace.of_gf2)

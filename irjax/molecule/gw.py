@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax.sharding import Mesh
 
 from irjax.engine.problem import Problem
-from irjax.molecule.approximation import Approximation, Sizes
+from irjax.molecule import workspace
+from irjax.molecule.approximation import Approximation
 from irjax.molecule.diagrams import bubble, exchange, ring_sum, to_frequencies, to_times
 from irjax.molecule.hamiltonian import Hamiltonian
 from irjax.molecule.interaction import Interaction
@@ -83,10 +84,4 @@ def functional_change(
     return -axis.bosons.matsubara_sum(trace[: len(axis.bosons.frequencies)]) / 2
 
 
-def _workspace(sizes: Sizes) -> tuple[float, float]:
-    stack = sizes.times / 2 * sizes.channels**2 / sizes.devices
-    one_time = sizes.spins * sizes.channels * sizes.orbitals**2
-    return 3 * stack + 6 * one_time, 8 * stack + 20 * one_time
-
-
-GW = Approximation("gw", self_energy, functional_change, _workspace)
+GW = Approximation("gw", self_energy, functional_change, workspace.of_gw)

@@ -1,6 +1,6 @@
 """The Hamiltonian of a molecule, and the choice of bases for it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import jax
@@ -10,7 +10,10 @@ from irjax._arrays import as_inexact, freeze, is_traced
 from irjax._checks import positive_number, whole_number
 from irjax._pytree import Frozen
 from irjax.engine.fermi_level import MARGIN
+from irjax.linalg import host
 from irjax.molecule import integrals
+from irjax.molecule.orbitals import adjoint, core_and_valence, interaction_in, operator_in
+from irjax.molecule.unrounded import Unrounded
 from irjax.sampling.basis_set import FiniteTempBasisSet
 from irjax.sampling.model_bases import bases_covering, require_concrete
 
@@ -36,16 +39,20 @@ class Hamiltonian(Frozen):
         overlap: That of the orbitals, unless they are orthonormal.
         guess: A density matrix from which Hartree-Fock starts, summed over spin or as
             [spin, i, j]. It is ignored unless it holds `n_electrons`.
+        core: Orbitals that stay doubly occupied, as [i, orbital], or with a spin axis in
+            front if v has one. `n_electrons` counts theirs too. See `freeze_core`.
     """
 
-    _leaves = ("h", "v", "constant", "overlap", "guess")
-    _static = ("n_electrons",)
+    _leaves = ("h", "v", "constant", "overlap", "guess", "core")
+    _static = ("n_electrons", "_unrounded")
     h: jax.Array
     v: jax.Array
     n_electrons: float | tuple[int, int]
     constant: jax.Array
     overlap: jax.Array | None
     guess: jax.Array | None
+    core: jax.Array | None
+    _unrounded: Unrounded | None
 
     def __init__(
         self,
@@ -56,6 +63,8 @@ class Hamiltonian(Frozen):
         *,
         overlap: Any = None,
         guess: Any = None,
+        core: Any = None,
+        _unrounded: Unrounded | None = None,
     ) -> None:
         h = as_inexact(h, "h")
         n = h.shape[-1] if h.ndim else 0
@@ -69,7 +78,9 @@ class Hamiltonian(Frozen):
             v=integrals.checked_interaction(v, n),
             n_electrons=_checked_electrons(n_electrons, n),
             constant=integrals.checked_matrix(constant, "constant", [()]),
-            overlap=None if overlap is None else integrals.checked_overlap(overlap, n),
+            overlap=None,
+            core=None,
+            _unrounded=None,
             guess=None
             if guess is None
             else integrals.checked_matrix(guess, "guess", shapes),
@@ -81,22 +92,32 @@ class Hamiltonian(Frozen):
                 "Integrals that depend on the spin need an unrestricted calculation. Give "
                 "n_electrons as a pair (up, down)."
             )
+        if overlap is not None:
+            rounded = integrals.checked_matrix(overlap, "overlap", [(n, n)])
+            v, overlap = as_inexact(v, "v"), as_inexact(overlap, "overlap")
+            kept = Unrounded.if_needed(_unrounded, h=h, v=v, overlap=overlap)
+            rounded = integrals.checked_overlap(rounded, kept and kept.arrays["overlap"])
+            self._set(overlap=rounded, _unrounded=kept)
+        if core is not None:
+            self._set(
+                core=integrals.checked_core(core, self.v.shape, electrons_by_spin(self))
+            )
 
     @property
     def n_orbitals(self) -> int:
         return self.h.shape[-1]
 
     def choose_bases(self, beta: float, eps: float | None = None) -> FiniteTempBasisSet:
-        """Bases whose ω_max covers the spectra of G, Σ and W, core levels included.
+        """Bases whose ω_max covers the spectra of G, Σ and W, but for a frozen core.
 
         Λ is rounded up to a power of two, so that similar systems share one
         expansion and one compiled solver.
         """
         beta = positive_number(beta, "beta")
         require_concrete(self)
-        lambda_ = max(1.0, beta * _WINDOW_IN_BANDWIDTHS * self._bandwidth())
-        counts = electrons_by_spin(self)
-        if min(*counts, self.n_orbitals - max(counts)) < 1:  # μ lies outside the levels
+        lambda_ = max(1.0, beta * _WINDOW_IN_BANDWIDTHS * _bandwidth(self))
+        counts, orbitals = valence_by_spin(self), valence_shape(self)[-1]
+        if min(*counts, orbitals - max(counts)) < 1:  # μ lies outside the levels
             lambda_ += 2 * MARGIN
         return bases_covering(beta, lambda_, eps)
 
@@ -106,30 +127,77 @@ class Hamiltonian(Frozen):
         require_concrete(self, "factorise")
         if integrals.is_factorised(self.v.shape):
             return self
-        return self._replace(v=freeze(integrals.cholesky_factors(np.asarray(self.v), tol)))
+        factors = integrals.cholesky_factors(on_host(self, "v"), tol)
+        if self._unrounded is not None:
+            return replace(self, v=factors)
+        return self._replace(v=freeze(factors))
 
     def __repr__(self) -> str:
         return f"Hamiltonian({self.n_electrons} electrons, h={np.shape(self.h)})"
 
-    def _bandwidth(self) -> float:
-        """The spread of the mean-field levels of a uniform density, plus the repulsion."""
-        n = self.n_orbitals
-        overlap = (
-            np.eye(n) if self.overlap is None else np.asarray(self.overlap) * np.float64(1)
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Older pickles have fewer fields."""
+        self._set(**{"core": None, "_unrounded": None} | state)
+
+
+def require_hamiltonian(system: Any) -> None:
+    if not isinstance(system, Hamiltonian):
+        raise TypeError(
+            f"model must be a Hamiltonian, got {type(system).__name__}. Make one with "
+            "molecule.read_fcidump(path) or molecule.from_pyscf(mean_field)."
         )
-        rho = np.linalg.inv(overlap) * np.mean(electrons_by_spin(self)) / n
-        coulomb, exchange, repulsion = integrals.mean_field(np.asarray(self.v), rho)
-        fock = np.asarray(self.h) + 2 * coulomb - exchange
-        root = np.linalg.inv(np.linalg.cholesky(overlap))
-        levels = np.linalg.eigvalsh(root @ fock @ root.conj().T)
-        norms = np.outer(overlap.diagonal(), overlap.diagonal()).real
-        return float(np.ptp(levels) + (repulsion / norms).max())
+
+
+def on_host(system: Hamiltonian, name: str) -> Any:
+    """h, v or overlap, with all the digits that are known."""
+    if system._unrounded is None:
+        return np.asarray(getattr(system, name))
+    return system._unrounded.restored(name, getattr(system, name))
+
+
+def frozen_orbitals(system: Hamiltonian) -> int:
+    return 0 if system.core is None else system.core.shape[-1]
+
+
+def valence_by_spin(system: Hamiltonian) -> tuple[float, ...]:
+    return tuple(count - frozen_orbitals(system) for count in electrons_by_spin(system))
+
+
+def valence_shape(system: Hamiltonian) -> tuple[int, ...]:
+    return integrals.shape_without(system.v.shape, frozen_orbitals(system))
 
 
 def electrons_by_spin(system: Hamiltonian) -> tuple[float, ...]:
     """Those of each spin that is solved for."""
     count = system.n_electrons
     return count if isinstance(count, tuple) else (count / 2,)
+
+
+def _bandwidth(system: Hamiltonian) -> float:
+    """The spread of the mean-field levels of a uniform density, plus the repulsion."""
+    h, v, overlap = on_host(system, "h"), on_host(system, "v"), np.eye(system.n_orbitals)
+    if system.overlap is not None:
+        overlap = on_host(system, "overlap") * np.float64(1)
+    if system.core is not None:
+        h, v = _of_valence(h, v, overlap, np.asarray(system.core))
+        overlap = np.eye(h.shape[-1])
+    rho = np.linalg.inv(overlap) * np.mean(valence_by_spin(system)) / len(overlap)
+    coulomb, exchange, repulsion = integrals.mean_field(v, rho)
+    root = np.linalg.inv(np.linalg.cholesky(overlap))
+    levels = np.linalg.eigvalsh(root @ (h + 2 * coulomb - exchange) @ root.conj().T)
+    norms = np.outer(overlap.diagonal(), overlap.diagonal()).real
+    return float(np.ptp(levels) + (repulsion / norms).max())
+
+
+def _of_valence(h: Any, v: Any, overlap: Any, core: Any) -> tuple[Any, Any]:
+    """h and v, as far as the window needs them."""
+    root = adjoint(np.linalg.cholesky(overlap))
+    with host.in_numpy():
+        core, rest = (np.linalg.solve(root, x) for x in core_and_valence(root @ core))
+        densities = (core @ adjoint(core)).reshape(-1, *overlap.shape)
+        fields = [integrals.mean_field(v, rho) for rho in densities]
+        h = h + [2 * j[spin] - k[spin] for spin, (j, k, _) in enumerate(fields)]
+        return operator_in(rest, h), interaction_in(rest, v)
 
 
 def _checked_electrons(n_electrons: Any, n: int) -> float | tuple[int, int]:

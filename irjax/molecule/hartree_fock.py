@@ -6,9 +6,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax.sharding import Mesh
 
+from irjax.molecule import workspace
 from irjax.molecule.approximation import Approximation
 from irjax.molecule.hamiltonian import Hamiltonian
-from irjax.molecule.limits import mean_field_workspace
 from irjax.molecule.result import Result
 from irjax.molecule.self_consistency import solve_with
 from irjax.sampling.basis_set import FiniteTempBasisSet
@@ -40,5 +40,5 @@ HARTREE_FOCK = Approximation(
     "hartree-fock",
     self_energy=lambda v, axis, g: jnp.zeros_like(g),
     functional_change=lambda problem, v, dv, g: jnp.zeros((), g.real.dtype),
-    workspace=mean_field_workspace,
+    workspace=workspace.of_mean_field,
 )

@@ -5,11 +5,18 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from irjax._arrays import as_inexact, freeze, is_traced, nan_unless, rounding_of
+from irjax._arrays import (
+    as_inexact,
+    freeze,
+    is_single_precision,
+    is_traced,
+    nan_unless,
+    rounding_of,
+)
 from irjax.molecule.pairs import pair_matrix, unpack
 
-# Of the normalised overlap. Orthogonalising divides rounding errors by its powers.
-_SMALLEST_EIGENVALUE = {np.dtype(np.float64): 1e-8, np.dtype(np.float32): 1e-3}
+# Of the normalised overlap's eigenvalues, by whose powers rounding errors are divided.
+_LIMIT_IN_DOUBLE, _LIMIT_IN_SINGLE, LIMIT_IF_ROUNDED = 1e-8, 1e-6, 1e-3
 
 
 def is_factorised(shape: tuple[int, ...]) -> bool:
@@ -18,6 +25,14 @@ def is_factorised(shape: tuple[int, ...]) -> bool:
 
 def is_spin_dependent(shape: tuple[int, ...]) -> bool:
     return len(shape) == (4 if is_factorised(shape) else 6)
+
+
+def shape_without(shape: tuple[int, ...], frozen: int) -> tuple[int, ...]:
+    """That of v, less some orbitals. It keeps its kind, also if all its lengths agree."""
+    if not is_factorised(shape):
+        return (*shape[:-4], *[shape[-1] - frozen] * 4)
+    n = shape[-1] - frozen
+    return (*shape[:-3], shape[-3] + (shape[:-2] == (n, n)), n, n)
 
 
 def checked_matrix(x: Any, name: str, shapes: list[tuple[int, ...]]) -> Any:
@@ -50,22 +65,54 @@ def checked_interaction(v: Any, n: int) -> Any:
     return _checked(v, "v", symmetries)
 
 
-def checked_overlap(overlap: Any, n: int) -> Any:
-    overlap = checked_matrix(overlap, "overlap", [(n, n)])
+def smallest_eigenvalue(overlap: Any) -> Any:
+    """With the orbitals normalised."""
     xp = jnp if is_traced(overlap) else np
     s = xp.asarray(overlap)
     norms = xp.sqrt(xp.where(xp.diag(s).real > 0, xp.diag(s).real, 1))
-    smallest = xp.linalg.eigvalsh(s / norms / norms[:, None])[0]
-    limit = _SMALLEST_EIGENVALUE[np.finfo(overlap.dtype).dtype]
-    if is_traced(overlap):
+    return xp.linalg.eigvalsh(s / norms / norms[:, None])[0]
+
+
+def checked_overlap(overlap: Any, unrounded: Any = None) -> Any:
+    """`unrounded` is the same in float64, if the host has kept it."""
+    smallest = smallest_eigenvalue(overlap if unrounded is None else unrounded)
+    limit, remedy = _LIMIT_IN_DOUBLE, ""
+    if is_single_precision() and unrounded is None:
+        limit, remedy = LIMIT_IF_ROUNDED, " Or give h, v and overlap as NumPy's float64."
+    elif is_single_precision():
+        limit, remedy = _LIMIT_IN_SINGLE, " Or use double precision."
+    if is_traced(smallest):
         return nan_unless(smallest >= limit, overlap)
     if smallest < limit:
         raise ValueError(
             f"The overlap has the eigenvalue {smallest:.1e}, below the limit of {limit:g}: "
             "the orbitals are linearly dependent. Drop diffuse functions, or transform the "
-            "integrals to an independent subset."
+            f"integrals to an independent subset.{remedy}"
         )
     return overlap
+
+
+def checked_core(core: Any, v_shape: tuple[int, ...], counts: tuple[float, ...]) -> Any:
+    core, rows = as_inexact(core, "core"), (2,) * is_spin_dependent(v_shape) + v_shape[-1:]
+    if core.shape[:-1] != rows or not core.size:
+        raise ValueError(
+            f"core must have orbitals as its columns, in the shape {(*rows, 'count')}, but "
+            f"has {core.shape}. molecule.freeze_core(system, count) finds them."
+        )
+    require_valence(core.shape[-1], counts)
+    core = _checked(core, "core", [])
+    if not is_traced(core) and np.any(np.linalg.matrix_rank(core) < core.shape[-1]):
+        raise ValueError("The orbitals of core are linearly dependent. Give each only once.")
+    return core
+
+
+def require_valence(frozen: int, counts: tuple[float, ...]) -> None:
+    if frozen > min(counts) or frozen >= max(counts):
+        raise ValueError(
+            f"A frozen core of {frozen} orbitals takes {frozen} electrons of each spin, and "
+            f"must leave some, but the spins have {counts[0]:g} and {counts[-1]:g}. Freeze "
+            "fewer."
+        )
 
 
 def mean_field(v: Any, rho: Any) -> tuple[Any, Any, Any]:

@@ -6,6 +6,7 @@ import jax
 
 from irjax._arrays import rounding_of
 from irjax.linalg.host import xp
+from irjax.linalg.products import on_middle_axis, thin_product
 from irjax.linalg.stacks import is_positive_definite
 from irjax.molecule.pairs import pack, pair_matrix, traces, unpack
 
@@ -56,7 +57,7 @@ class Interaction:
         """g A_Q other for each spin, as [σ, m, n, Q]."""
         terms = zip(g, other.mT, _for_spins(self.a, len(g)), strict=True)
         return xp.stack(
-            [_on_columns(y, xp.einsum("mi,ijq->mjq", x, a)) for x, y, a in terms]
+            [on_middle_axis(y, xp.einsum("mi,ijq->mjq", x, a)) for x, y, a in terms]
         )
 
     def exchange(self, g: jax.Array, w: jax.Array | None = None) -> jax.Array:
@@ -67,8 +68,8 @@ class Interaction:
 
         def of_one_spin(g: jax.Array, a: jax.Array, w: jax.Array) -> jax.Array:
             # The leading axes of g become rows, so that they share one product.
-            x = _on_columns(g.reshape(-1, n), w).reshape(-1, a[0].size)
-            sigma = xp.matmul(x, _widened(a.reshape(n, -1).T))[:, :n]
+            x = on_middle_axis(g.reshape(-1, n), w).reshape(-1, a[0].size)
+            sigma = thin_product(x, a.reshape(n, -1).T)
             return xp.moveaxis(sigma.reshape(n, *g.shape[:-1]), 0, -1)
 
         terms = xp.moveaxis(g, -3, 0), _for_spins(self.a, spins), _for_spins(w, spins)
@@ -99,15 +100,5 @@ class Interaction:
         return is_positive_definite(v + slack * xp.eye(len(v), dtype=v.dtype))
 
 
-def _widened(x: jax.Array) -> jax.Array:
-    """Zero columns up to a multiple of 16 double the rate of a thin product."""
-    return xp.concatenate([x, xp.zeros((len(x), -x.shape[1] % 16), x.dtype)], axis=1)
-
-
 def _for_spins(x: jax.Array, spins: int) -> list[jax.Array]:
     return [x[spin % len(x)] for spin in range(spins)]
-
-
-def _on_columns(g: jax.Array, x: jax.Array) -> jax.Array:
-    """g_nj x_ijQ as [i, n, Q]. A copy of g for each i spares x a transposition."""
-    return xp.matmul(xp.broadcast_to(g, (len(x), *g.shape)), x)

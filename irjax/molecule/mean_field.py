@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from irjax._extras import import_extra
-from irjax._memory import require_memory
+from irjax._memory import require_host_memory
 from irjax.molecule.hamiltonian import Hamiltonian
 
 
@@ -77,13 +77,15 @@ def is_density_fitted(mean_field: Any) -> bool:
 def fitted_factors(fit: Any, n: int) -> Any:
     unpack = import_pyscf().lib.unpack_tril
     needed = 16 * fit.get_naoaux() * n**2
-    require_memory(needed, f"{n} orbitals", "for their factors", "Use a smaller basis set.")
+    require_host_memory(
+        needed, f"{n} orbitals", "for their factors", "Use a smaller basis set."
+    )
     return np.concatenate([unpack(block) for block in fit.loop()])
 
 
 def _exact_integrals(mean_field: Any, n: int) -> Any:
     remedy = "Use density fitting, as in mean_field.density_fit()."
-    require_memory(16 * n**4, f"{n} orbitals", "for their four-index integrals", remedy)
+    require_host_memory(16 * n**4, f"{n} orbitals", "for their four-index integrals", remedy)
     # A model Hamiltonian is put into _eri, where PySCF also caches its own.
     packed = mean_field._eri
     if packed is None:

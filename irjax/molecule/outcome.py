@@ -25,7 +25,9 @@ def result_of(
     """A user's theory has no `approximation`."""
     model, axis, devices = cast(Model, problem.model), problem.axis, problem.devices
     report, sigma, by_spin = outcome.report, x.sigma, model.by_spin
-    parts = model.energy_parts(g.rho, dynamic_energy(axis, sigma.dynamic, g.iw))
+    whole, rho = model.with_core(g.rho)
+    fock = sigma.fock if model.core is None else whole.fock_matrix(rho)
+    parts = whole.energy_parts(rho, dynamic_energy(axis, sigma.dynamic, g.iw))
     energy = total_of(parts)
     if approximation is not None and not host.is_active():
         energy = total_energy(approximation, problem, g, energy, report.converged)
@@ -40,12 +42,12 @@ def result_of(
         report.residuals,
         energy=energy,
         energy_parts=parts,
-        density_matrix=by_spin(model.degeneracy * model.green_for_user(g.rho)),
+        density_matrix=by_spin(model.degeneracy * whole.green_for_user(rho)),
         mu=by_spin(g.mu),
-        fock=by_spin(model.operator_for_user(sigma.fock)),
+        fock=by_spin(whole.operator_for_user(fock)),
         frequencies=axis.fermions.frequencies,
         diagnosis=outcome.diagnosis,
-        n_electrons=by_spin(model.degeneracy * trace(g.rho).real),
+        n_electrons=by_spin(model.degeneracy * trace(rho).real),
         beta=axis.beta,  # type: ignore[arg-type]
         **dict.fromkeys(stacks),  # type: ignore[arg-type]
     )

@@ -19,9 +19,15 @@ from irjax.engine.checkpoint import Checkpoint
 from irjax.engine.problem import Problem, Theory
 from irjax.molecule import limits
 from irjax.molecule.approximation import Approximation, Sketch
-from irjax.molecule.hamiltonian import Hamiltonian, electrons_by_spin
+from irjax.molecule.hamiltonian import (
+    Hamiltonian,
+    electrons_by_spin,
+    require_hamiltonian,
+    valence_shape,
+)
 from irjax.molecule.integrals import mean_field
-from irjax.molecule.model import Model, orthonormal_model
+from irjax.molecule.model import Model
+from irjax.molecule.orthonormal import orthonormal_model
 from irjax.molecule.outcome import result_of
 from irjax.molecule.result import Result
 from irjax.molecule.start import hartree_fock_start
@@ -76,7 +82,8 @@ def solve_with(
     checkpoint: str | os.PathLike[str] | None,
     device_mesh: Any,
 ) -> Result:
-    _require_types(system, bases)
+    require_hamiltonian(system)
+    require_bases(bases, system.h)
     if tol is None:
         tol = 1e-4 if is_single_precision() else 1e-9
     settings = Settings.checked(tol, mixing, mixing_depth, max_iterations, callback)
@@ -86,7 +93,7 @@ def solve_with(
     require_room = partial(
         limits.require_room_to_solve,
         built_in,
-        system.v.shape,
+        valence_shape(system),
         len(electrons_by_spin(system)),
         basis.size,
         mixing_depth,
@@ -118,7 +125,7 @@ def solve_with(
 
 def _repays_sketches(method: Approximation, system: Hamiltonian, settings: Settings) -> bool:
     long = (
-        system.n_orbitals >= _SKETCH_ORBITALS
+        valence_shape(system)[-1] >= _SKETCH_ORBITALS
         and settings.max_iterations >= _SKETCH_ITERATIONS
     )
     return long and method.name != "hartree-fock" and not is_single_precision()
@@ -132,7 +139,7 @@ def _green_for_user(problem: Problem, g_iw: jax.Array) -> jax.Array:
 def _self_energy_from_user(problem: Problem, sigma: jax.Array) -> jax.Array:
     model = cast(Model, problem.model)
     return problem.to_frequencies(
-        model.operator_from_user(sigma.reshape(-1, *model.h.shape))
+        model.operator_from_user(sigma.reshape(len(sigma), len(model.h), *sigma.shape[-2:]))
     )
 
 
@@ -150,7 +157,8 @@ def _checkpoint(
 ) -> Checkpoint:
     """Of v it holds the mean fields of a dense matrix, which all its factors share."""
     n = system.n_orbitals
-    run = {"method": method, "orbitals": n, "electrons": system.n_electrons, "mu": model.mu}
+    run = {"method": method, "orbitals": model.h.shape[-1]}
+    run |= {"electrons": system.n_electrons, "mu": model.mu}
     ramp = np.arange(1.0, n + 1)
     coulomb, exchange, _ = mean_field(np.asarray(system.v), np.cos(np.outer(ramp, ramp)))
     fingerprint = {
@@ -158,16 +166,9 @@ def _checkpoint(
         "overlap": np.eye(n) if system.overlap is None else np.asarray(system.overlap),
         "interaction": np.broadcast_to([coulomb, exchange], (2, 2, n, n)),
     }
+    if model.core is not None:
+        fingerprint["core"] = np.asarray(model.core.rho)
     return Checkpoint.of(path, "molecule", bases, run, fingerprint)
-
-
-def _require_types(system: Any, bases: Any) -> None:
-    if not isinstance(system, Hamiltonian):
-        raise TypeError(
-            f"model must be a Hamiltonian, got {type(system).__name__}. Make one with "
-            "molecule.read_fcidump(path) or molecule.from_pyscf(mean_field)."
-        )
-    require_bases(bases, system.h)
 
 
 def _checked_mu(mu: Any, system: Hamiltonian) -> jax.Array:

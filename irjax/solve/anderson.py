@@ -20,12 +20,13 @@ class _History(NamedTuple):
 
     x_changes: jax.Array
     residual_changes: jax.Array
-    gram: jax.Array
+    gram: jax.Array  # zero for those that are not in use
 
     def record(self, slot: jax.Array, dx: jax.Array, dr: jax.Array) -> "_History":
         residual_changes = host.put(self.residual_changes, slot, dr)
         x_changes = host.put(self.x_changes, slot, dx)
-        overlaps = xp.matmul(residual_changes, dr)
+        known = host.put(xp.diagonal(self.gram) > 0, slot, True)
+        overlaps = xp.matmul(residual_changes, dr) * known
         gram = host.put(host.put(self.gram, slot, overlaps), (..., slot), overlaps)
         return _History(x_changes, residual_changes, gram)
 
@@ -64,6 +65,11 @@ class Anderson(NamedTuple):
         """The same, if the change has also moved the fixed point."""
         best_size = xp.where(changed, xp.inf, self.best_size)
         return self.with_changed_map(changed)._replace(best_size=best_size)
+
+    def forgetting(self, far: jax.Array) -> "Anderson":
+        """Far from where they were found, its slopes would only lead back there."""
+        history = self.history._replace(gram=self.history.gram * ~far)
+        return self.with_new_goal(far)._replace(history=history)
 
     def mix(
         self, x: jax.Array, residual: jax.Array, mixing: Scalar

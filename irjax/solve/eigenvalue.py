@@ -7,9 +7,10 @@ import jax
 from irjax._arrays import differentiable_if
 from irjax.linalg import host
 from irjax.linalg.host import xp
+from irjax.linalg.products import orthogonalised
 from irjax.linalg.special import norm
 from irjax.solve.convergence import Convergence
-from irjax.solve.gmres import KRYLOV_VECTORS, Operator, orthogonalised
+from irjax.solve.gmres import KRYLOV_VECTORS, Operator
 from irjax.solve.implicit import implicit_solution
 from irjax.solve.iteration import Settings
 

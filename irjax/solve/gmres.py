@@ -14,8 +14,7 @@ from jax.numpy.linalg import norm
 from jax.scipy.linalg import solve_triangular
 
 from irjax._arrays import Scalar, matmul
-from irjax.linalg import host
-from irjax.linalg.host import xp
+from irjax.linalg.products import orthogonalised
 
 KRYLOV_VECTORS = 50
 
@@ -43,19 +42,6 @@ def gmres(operator: Operator, b: jax.Array, rtol: Scalar, max_cycles: int) -> ja
     # Rounding in the operator may keep the true residual somewhat above the aim.
     solved = norm(residual) <= jnp.maximum(jnp.finfo(b.dtype).eps ** 0.5 * norm(b), 10 * aim)
     return jnp.where(solved, size * x, jnp.nan)
-
-
-def orthogonalised(
-    w: jax.Array, vectors: jax.Array, count: jax.Array
-) -> tuple[jax.Array, jax.Array]:
-    """w less its parts along the first `count` vectors, and the sizes of those parts."""
-
-    def remove(j: jax.Array, carry: Any) -> Any:
-        w, overlaps = carry
-        overlap = xp.sum(vectors[j] * w)
-        return w - overlap * vectors[j], host.put(overlaps, j, overlap)
-
-    return host.fori_loop(count, remove, (w, xp.zeros(len(vectors), w.dtype)))
 
 
 def _cycle(operator: Operator, b: jax.Array, aim: jax.Array) -> jax.Array:

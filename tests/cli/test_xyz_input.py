@@ -56,7 +56,7 @@ def test_core_potentials(tmp_path, options, count):
     (tmp_path / "Na.xyz").write_text("1\n\nNa 0 0 0\n")
     parser = argparse.ArgumentParser()
     add_commands(parser.add_subparsers(dest="command"))
-    system = read_system(
+    system, _ = read_system(
         parser.parse_args(["gw", "--density-fit", "Na.xyz", "--basis", *options])
     )
     assert (sum(system.n_electrons), system.v.ndim) == (count, 3)
@@ -123,3 +123,19 @@ def test_resumes_after_ctrl_c_and_after_a_kill(tmp_path, capsys):
     assert "resumed from" in err
     assert json.loads(out)["iterations"] < 6
     assert json.loads(out)["energy"] == pytest.approx(-75.0150879, abs=1e-7)
+
+
+def test_usual_core_and_properties(capsys, tmp_path):
+    (tmp_path / "water.xyz").write_text("3\n\nO 0 0 0\nH 0 .757 .587\nH 0 -.757 .587\n")
+    line = ["gf2", "water.xyz", "--basis", "sto-3g", "--frozen-core"]
+    assert main([*line, "--json"]) == 0
+    record = json.loads(capsys.readouterr().out)
+    assert (record["frozen_core"], record["spin_squared"]) == (1, 0)
+    assert record["natural_occupations"][0] == pytest.approx(2, abs=1e-12)
+    assert sum(record["natural_occupations"]) == pytest.approx(10)
+    assert record["dipole"] == pytest.approx([0, 0, 0.65], abs=0.02)
+    assert main(line) == 0
+    assert (
+        f"debye (0.0000, 0.0000, {2.541746 * record['dipole'][2]:.4f})"
+        in capsys.readouterr().out
+    )

@@ -63,3 +63,22 @@ def test_derivative_in_a_scale_factor_under_vmap():
 def test_bad_function(self_energy, message):
     with pytest.raises(ValueError, match=message):
         lattice.solve(CHIRAL, shared_bases(3.0), self_energy)
+
+
+@pytest.mark.parametrize(("scale", "converged"), [(-0.1, True), (-2.0, False)])
+def test_a_wrong_sign_is_named(scale, converged):
+    model = square(4, 2.0, filling=0.85)
+    with pytest.warns(RuntimeWarning, match="Check its sign"):
+        result = lattice.solve(
+            model, shared_bases(4.0), lambda g: scale * second_order(1)(g)
+        )
+    assert result.converged == converged
+
+
+def test_a_direct_call_may_print_numbers(capsys):
+    def self_energy(g):
+        print(f"{abs(g).max():.3f}")
+        return second_order(2.0)(g)
+
+    result = lattice.solve(CHIRAL, shared_bases(3.0), self_energy)
+    assert len(capsys.readouterr().out.split()) == result.iterations

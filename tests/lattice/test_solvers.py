@@ -156,3 +156,10 @@ def test_single_precision(single_precision):
     assert gap.gap_iw.dtype == np.complex64
     found = [result.mu, result.stoner, gap.eigenvalue]
     assert found == pytest.approx([-0.67124205, 0.94308279, 0.45652691], abs=3e-4)
+
+
+@pytest.mark.parametrize(("u", "energy"), [(-3.0, -1.33489727), (-2.8, -1.31267913)])
+def test_flex_gets_past_a_solution_that_has_just_vanished(u, energy):
+    model = square(6, u, -0.3, filling=0.5)
+    result = lattice.flex(model, model.choose_bases(50.0))
+    assert result.energy == pytest.approx(energy, abs=1e-7)

@@ -99,3 +99,29 @@ def test_hartree_fock_energy_of_h10():
     system = hydrogen_chain(1.8 * np.arange(10))
     energy = molecule.hartree_fock(system, system.choose_bases(1000.0)).energy
     assert energy == pytest.approx(-5.2701428416, abs=1e-8)
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_a_gap_that_is_barely_doped(solver):
+    def solve(doping):
+        system = dataclasses.replace(hydrogen_chain(H4), n_electrons=4 + doping)
+        return solver(system, shared_bases(1000.0))
+
+    neutral, doped = solve(0), solve(-1e-4)
+    assert doped.n_electrons == pytest.approx(4 - 1e-4, abs=1e-8)
+    # Each hole costs the ionisation energy, and μ lies about 10 T above that level.
+    assert (neutral.energy - doped.energy) / 1e-4 == pytest.approx(
+        float(doped.mu) - 0.01, abs=5e-3
+    )
+
+
+@pytest.mark.parametrize("electrons", [4, (3, 1)])
+@pytest.mark.parametrize("imaginary", [0, 1j])
+def test_gf2_from_factors_equals_that_from_four_indices(imaginary, electrons):
+    noise = np.random.default_rng(0).normal(size=(2, 4, 4))
+    system = in_orbitals(
+        hydrogen_chain(H4), np.eye(4) + 0.2 * (noise[0] + imaginary * noise[1])
+    )
+    system = dataclasses.replace(system, n_electrons=electrons)
+    whole, slabs = (molecule.gf2(x, shared_bases(5.0)) for x in (system, system.factorise()))
+    assert_close(slabs.sigma_iw, whole.sigma_iw, 1e-7)

@@ -113,6 +113,7 @@ def test_traced_function_that_is_not_hermitian_does_not_converge():
         result = molecule.solve(system, bases, lambda g: x * jnp.triu(g))
         return result.energy, result.converged
 
-    slope, converged = quick_jit(jax.grad(energy, has_aux=True))(0.1)
+    (value, converged), slope = quick_jit(jax.value_and_grad(energy, has_aux=True))(0.1)
+    assert np.isnan(value)
     assert np.isnan(slope)
     assert not converged

@@ -1,0 +1,73 @@
+"""Loops over the rows of stacks, which keep nothing of a row for reverse mode.
+
+A CPU takes the rows one by one, so that each stays in its cache. An accelerator is driven
+from the host through every trip of a loop, so it takes as many at once as fit.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from irjax.linalg.platform import by_platform, memory_of_accelerator
+
+_USABLE = 0.9  # of the memory: the rest is for fragments and libraries
+
+
+class Footprint(NamedTuple):
+    """In bytes, with a derivative."""
+
+    row: float
+    besides: float = 0.0
+
+    def batch(self, rows: int) -> int:
+        """Evened out, so that the last batch is no smaller than it must be."""
+        room = _USABLE * memory_of_accelerator() - self.besides
+        trips = -(-rows // max(1, int(room / self.row)))
+        return -(-rows // max(1, trips))
+
+
+def mapped(f: Callable[..., Any], footprint: Footprint, *stacks: Any) -> Any:
+    """f of each row, stacked."""
+
+    def in_turn(f: Callable[..., Any], *stacks: Any) -> Any:
+        return lax.map(jax.checkpoint(lambda rows: f(*rows)), stacks)
+
+    def in_batches(*stacks: Any) -> Any:
+        rows, batched = len(stacks[0]), jax.vmap(f)
+        if (size := footprint.batch(rows)) == rows:
+            return jax.checkpoint(batched)(*stacks)
+        # The first rows fill up the last batch, which spares a program for a shorter one.
+        index = jnp.arange(rows + -rows % size).reshape(-1, size) % rows
+        values = in_turn(lambda i: batched(*(x[i] for x in stacks)), index)
+        return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:rows], values)
+
+    return by_platform(*stacks, cpu=partial(in_turn, f), accelerator=in_batches)
+
+
+def summed(f: Callable[..., Any], footprint: Footprint, start: Any, *stacks: Any) -> Any:
+    """`start`, plus f of each row."""
+
+    def in_turn(f: Callable[..., Any], start: Any, *stacks: Any) -> Any:
+        def add(total: Any, rows: Any) -> Any:
+            return jax.tree.map(jnp.add, total, jax.checkpoint(f)(*rows)), None
+
+        return lax.scan(add, start, stacks)[0]
+
+    def in_batches(start: Any, *stacks: Any) -> Any:
+        rows = len(stacks[0])
+        size = footprint.batch(rows)
+
+        def of_batch(index: jax.Array) -> Any:
+            values = jax.vmap(f)(*(x[index % rows] for x in stacks))
+            return jax.tree.map(lambda x: x.T.sum(axis=-1, where=index < rows).T, values)
+
+        index = jnp.arange(rows + -rows % size).reshape(-1, size)
+        if size == rows:
+            return jax.tree.map(jnp.add, start, jax.checkpoint(of_batch)(index[0]))
+        return in_turn(of_batch, start, index)
+
+    return by_platform(start, *stacks, cpu=partial(in_turn, f), accelerator=in_batches)

@@ -1,0 +1,82 @@
+"""Products that XLA does slowly on a CPU unless they are written in a certain way."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from irjax._arrays import einsum, matmul
+from irjax.linalg import host
+from irjax.linalg.host import xp
+from irjax.linalg.platform import by_platform
+
+# Up to this many terms, a plain sum beats a small matrix product for each k.
+_FEW_TERMS = 20
+
+
+def thin_product(a: jax.Array, b: jax.Array) -> jax.Array:
+    """ab, for a b with few columns."""
+
+    def widened(a: jax.Array, b: jax.Array) -> jax.Array:
+        """Zero columns up to a multiple of 16 double the rate."""
+        return matmul(a, jnp.pad(b, [(0, 0), (0, -b.shape[1] % 16)]))[:, : b.shape[1]]
+
+    if host.is_active():
+        return a @ b
+    return by_platform(a, b, cpu=widened, accelerator=matmul)
+
+
+def on_middle_axis(g: jax.Array, x: jax.Array) -> jax.Array:
+    """g_nj x_ijq, as [i, n, q]."""
+
+    def copied(g: jax.Array, x: jax.Array) -> jax.Array:
+        """A copy of g for each i spares x a transposition."""
+        return matmul(jnp.broadcast_to(g, (len(x), *g.shape)), x)
+
+    if host.is_active():
+        return g @ x
+    return by_platform(g, x, cpu=copied, accelerator=lambda *y: einsum("nj,ijq->inq", *y))
+
+
+def sum_of_outer_products(left: jax.Array, right: jax.Array) -> jax.Array:
+    """left_nsak right_nsbk, as [s, a, b, k]."""
+
+    def product(left: jax.Array, right: jax.Array) -> jax.Array:
+        return einsum("nsak,nsbk->sabk", left, right)
+
+    def plain(left: jax.Array, right: jax.Array) -> Any:
+        return sum(x[:, :, None] * y[:, None] for x, y in zip(left, right, strict=True))
+
+    few = len(left) <= _FEW_TERMS
+    return by_platform(left, right, cpu=plain if few else product, accelerator=product)
+
+
+def orthogonalised(
+    w: jax.Array, vectors: jax.Array, count: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """w less its parts along the first `count` vectors, and the sizes of those parts.
+
+    The other rows of `vectors` must be zero.
+    """
+
+    def one_by_one(w: jax.Array, vectors: jax.Array, count: jax.Array) -> Any:
+        """This reads only the rows in use."""
+
+        def remove(j: jax.Array, carry: Any) -> Any:
+            w, overlaps = carry
+            overlap = xp.sum(vectors[j] * w)
+            return w - overlap * vectors[j], host.put(overlaps, j, overlap)
+
+        return host.fori_loop(count, remove, (w, xp.zeros(len(vectors), w.dtype)))
+
+    def by_products(w: jax.Array, vectors: jax.Array, _: Any = None) -> Any:
+        """Done twice, this is as stable."""
+        first = xp.matmul(vectors, w)
+        w = w - xp.matmul(first, vectors)
+        second = xp.matmul(vectors, w)
+        return w - xp.matmul(second, vectors), first + second
+
+    if host.is_active():
+        w, overlaps = by_products(w, vectors[:count])
+        return w, xp.pad(overlaps, (0, len(vectors) - count))
+    return by_platform(w, vectors, count, cpu=one_by_one, accelerator=by_products)

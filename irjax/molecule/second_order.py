@@ -1,0 +1,101 @@
+"""The diagram of GF2, tuned: τ is paired with β - τ, and factors go slab by slab."""
+
+from collections.abc import Callable
+from functools import partial
+from itertools import product
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from irjax._arrays import einsum, matmul
+from irjax.linalg.batches import Footprint, mapped, summed
+from irjax.molecule import workspace
+from irjax.molecule.diagrams import over_time_pairs
+from irjax.molecule.interaction import Interaction
+from irjax.sampling.half_axis import HalfAxis
+
+# From V_djef and V_ejdf between two spins, and whether these are the same, to W_djef.
+Closing = Callable[[jax.Array, jax.Array, bool], jax.Array]
+
+
+def second_order(
+    v: Interaction, axis: HalfAxis, g: jax.Array, closing: Closing
+) -> jax.Array:
+    """Σ_σ' V_iabc G^σ_ad(τ) G^σ'_ce(τ) G^σ'_fb(-τ) W_djef, as [τ, σ, i, j]."""
+    footprint = workspace.footprint(workspace.of_gf2, v, axis, g)
+    method = _whole if v.b is None else _by_slabs
+    return over_time_pairs(partial(method, closing, footprint), axis, v, g)
+
+
+def _whole(closing: Closing, footprint: Footprint, v: Interaction, pairs: jax.Array) -> Any:
+    spins, n = pairs.shape[2:4]
+    first = {st: v.four_index(*st) for st in product(range(spins), repeat=2)}
+    second = {}
+    for (s, t), direct in first.items():
+        w = closing(direct, einsum("ejdf->djef", direct), s == t)
+        second[s, t] = [einsum(f"djef->{x}", w).reshape(-1, n) for x in ("dfej", "defj")]
+
+    def term(pair: jax.Array, s: int, t: int) -> jax.Array:
+        def bubble_feia(time: int) -> jax.Array:
+            loop = pair[:, t]
+            return _attach(-loop[1 - time], _attach(loop[time].conj(), first[s, t]))
+
+        if jnp.iscomplexobj(pair):
+            return _closed(
+                pair[:, s], (bubble_feia(0), bubble_feia(1)), second[s, t][:1] * 2
+            )
+        return _closed(pair[:, s], [bubble_feia(0)] * 2, second[s, t])
+
+    return mapped(partial(_over_spins, term), footprint, pairs)
+
+
+def _by_slabs(
+    closing: Closing, footprint: Footprint, v: Interaction, pairs: jax.Array
+) -> Any:
+    """One f at a time, so that no array has four orbital indices."""
+    spins, n = pairs.shape[2:4]
+    a = [v.a[spin % len(v.a)] for spin in range(spins)]
+
+    def of_slab(f: jax.Array) -> jax.Array:
+        second = {}
+        for s, t in product(range(spins), repeat=2):
+            direct = einsum("djq,eq->dej", a[s], a[t][:, f])
+            # For the later time of a real pair, e and f have changed places.
+            crossed = direct.swapaxes(0, 1), einsum("deq,jq->dej", a[s], a[s][f])
+            second[s, t] = [closing(direct, x, s == t).reshape(-1, n) for x in crossed]
+
+        def term(pair: jax.Array, s: int, t: int) -> jax.Array:
+            def bubble_eia(time: int) -> jax.Array:
+                row = matmul(-pair[1 - time, t, f], a[t].reshape(n, -1)).reshape(n, -1)
+                return matmul(matmul(pair[time, t].conj(), row), a[s].reshape(n * n, -1).T)
+
+            if jnp.iscomplexobj(pair):
+                return _closed(
+                    pair[:, s], (bubble_eia(0), bubble_eia(1)), second[s, t][:1] * 2
+                )
+            return _closed(pair[:, s], [bubble_eia(0)] * 2, second[s, t])
+
+        return mapped(partial(_over_spins, term), footprint, pairs)
+
+    of_all_times = footprint._replace(row=len(pairs) * footprint.row)
+    return summed(of_slab, of_all_times, jnp.zeros_like(pairs), jnp.arange(n))
+
+
+def _over_spins(
+    term: Callable[[jax.Array, int, int], jax.Array], pair: jax.Array
+) -> jax.Array:
+    spins = range(pair.shape[1])
+    return jnp.stack([sum(term(pair, s, t) for t in spins) for s in spins], axis=1)
+
+
+def _closed(line: jax.Array, bubbles: Any, seconds: Any) -> jax.Array:
+    """bubble_mia line_ad second_dmj, for each time of a pair."""
+    terms = zip(line, bubbles, seconds, strict=True)
+    # Gᵀ is taken as G*, since a transposed factor halves the rate of a product.
+    return jnp.stack([matmul(_attach(g.conj(), x).T, w) for g, x, w in terms])
+
+
+def _attach(g: jax.Array, x: jax.Array) -> jax.Array:
+    """y_d'abc = g_d'd x_abcd."""
+    return matmul(g, x.reshape(-1, len(g)).T).reshape(-1, len(g))

@@ -1,0 +1,83 @@
+"""About how many numbers an evaluation of Σ̃ holds on one device."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+
+from irjax.linalg.batches import Footprint
+from irjax.molecule.interaction import Interaction
+from irjax.sampling.half_axis import HalfAxis
+from irjax.solve.gmres import KRYLOV_VECTORS
+
+
+class Sizes(NamedTuple):
+    orbitals: int
+    spins: int  # that are solved for
+    integral_spins: int  # two if the spins have different orbitals
+    channels: int  # the values of Q in the interaction
+    factorised: bool
+    times: int
+    devices: int
+
+    @property
+    def interaction(self) -> int:
+        return self.integral_spins * self.channels * self.orbitals**2
+
+    @property
+    def sigma(self) -> float:
+        return self.times * self.spins * self.orbitals**2 / self.devices
+
+
+class Numbers(NamedTuple):
+    for_all_times: float
+    for_one_pair: float  # of times
+
+
+Workspace = Callable[[Sizes, bool], Numbers]  # the flag asks for that of a derivative
+
+
+def of_mean_field(sizes: Sizes, derivative: bool) -> Numbers:
+    return Numbers(
+        (3 + 3 * derivative) * sizes.spins * sizes.channels * sizes.orbitals**2, 0
+    )
+
+
+def of_gw(sizes: Sizes, derivative: bool) -> Numbers:
+    stack = sizes.times / 2 * sizes.channels**2 / sizes.devices
+    dressed = sizes.spins * sizes.channels * sizes.orbitals**2
+    return (
+        Numbers(8 * stack, 20 * dressed) if derivative else Numbers(3 * stack, 6 * dressed)
+    )
+
+
+def of_gf2(sizes: Sizes, derivative: bool) -> Numbers:
+    n, copies = sizes.orbitals, (1 + 1.5 * derivative) * sizes.spins**2
+    if not sizes.factorised:
+        return Numbers(3 * copies * n**4, 5 * copies * n**4)
+    held = of_mean_field(sizes, derivative).for_all_times + 4 * copies * n**3
+    return Numbers(held, 5 * copies * (n**3 + sizes.channels * n))
+
+
+def of_solver(sizes: Sizes, derivative: bool, mixing_depth: int = 8) -> float:
+    """What the loop, or the linear solve, holds around that evaluation."""
+    if derivative:
+        return (
+            7 * sizes.interaction
+            + (max(2 * mixing_depth, KRYLOV_VECTORS) + 30) * sizes.sigma
+        )
+    return 3 * sizes.interaction + (2 * mixing_depth + 16) * sizes.sigma
+
+
+def footprint(
+    workspace: Workspace, v: Interaction, axis: HalfAxis, g: jax.Array
+) -> Footprint:
+    """Whether it will be differentiated is not known when a loop is traced."""
+    spins, n, _, channels = v.a.shape
+    sizes = Sizes(
+        n, g.shape[1], spins, channels, v.b is not None, len(g), axis.devices.count
+    )
+    held, row = workspace(sizes, True)
+    return Footprint(
+        row * g.dtype.itemsize, (held + of_solver(sizes, True)) * g.dtype.itemsize
+    )
