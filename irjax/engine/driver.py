@@ -189,12 +189,15 @@ def _run_compiled(
     problem = for_derivatives(problem, g_iw, state.search.held)
     vector, unpack = pack(frozen, x)
 
-    def equations(vector: jax.Array) -> jax.Array:
-        image = loop.equations(problem, theories[-1], unpack(vector), state)
-        return pack(frozen, image)[0]
+    def equations(problem: Problem, theory: Theory, vector: jax.Array) -> jax.Array:
+        return pack(frozen, loop.equations(problem, theory, unpack(vector), state))[0]
 
     vector, _ = implicit_solution(
-        equations, vector, lambda x: (x, outcome.report), frozen.settings
+        partial(equations, problem, theories[-1]),
+        vector,
+        lambda x: (x, outcome.report),
+        frozen.settings,
+        partial(equations, *lax.stop_gradient((problem, theories[0]))) if sketches else None,
     )
     x = unpack(vector)
     return job.finish(problem, x, green(problem, x, state.origin), outcome), outcome

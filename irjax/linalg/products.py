@@ -12,6 +12,8 @@ from irjax.linalg.platform import by_platform
 
 # Up to this many terms, a plain sum beats a small matrix product for each k.
 _FEW_TERMS = 20
+# Beyond this size, one product and a transposition beat a stack of products.
+_SMALL_MATRIX = 40
 
 
 def thin_product(a: jax.Array, b: jax.Array) -> jax.Array:
@@ -26,16 +28,27 @@ def thin_product(a: jax.Array, b: jax.Array) -> jax.Array:
     return by_platform(a, b, cpu=widened, accelerator=matmul)
 
 
-def on_middle_axis(g: jax.Array, x: jax.Array) -> jax.Array:
-    """g_nj x_ijq, as [i, n, q]."""
+def on_middle_axis(g: jax.Array, x: jax.Array, symmetric: bool) -> jax.Array:
+    """g_nj x_ijq, as [i, n, q]. `symmetric` says whether x is so in i and j."""
 
     def copied(g: jax.Array, x: jax.Array) -> jax.Array:
         """A copy of g for each i spares x a transposition."""
         return matmul(jnp.broadcast_to(g, (len(x), *g.shape)), x)
 
+    def on_first_axis(g: jax.Array, x: jax.Array) -> jax.Array:
+        return einsum("nj,jiq->niq", g, x).swapaxes(0, 1)
+
     if host.is_active():
         return g @ x
-    return by_platform(g, x, cpu=copied, accelerator=lambda *y: einsum("nj,ijq->inq", *y))
+    cpu = on_first_axis if symmetric and len(x) > _SMALL_MATRIX else copied
+    return by_platform(g, x, cpu=cpu, accelerator=lambda *y: einsum("nj,ijq->inq", *y))
+
+
+def sandwiched(left: jax.Array, x: jax.Array, right: jax.Array) -> jax.Array:
+    """left_mi x_iqj right_jn, as [m, n, q]: two products, with no transposition between."""
+    n = len(left)
+    y = matmul(right.T, matmul(left, x.reshape(n, -1)).reshape(-1, n).T)
+    return y.reshape(n, n, -1).swapaxes(0, 1)
 
 
 def sum_of_outer_products(left: jax.Array, right: jax.Array) -> jax.Array:

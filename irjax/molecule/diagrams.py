@@ -15,6 +15,7 @@ from jax import lax
 
 from irjax.linalg.batches import mapped
 from irjax.linalg.geometric_series import geometric_series
+from irjax.linalg.products import sandwiched
 from irjax.molecule import workspace
 from irjax.molecule.interaction import Interaction
 from irjax.sampling.half_axis import HalfAxis, product
@@ -23,8 +24,15 @@ from irjax.sampling.half_axis import HalfAxis, product
 def bubble(v: Interaction, axis: HalfAxis, g: jax.Array, other: jax.Array) -> jax.Array:
     """Π_QR(τ) = Σ_σ Tr[B_Q g(τ) A_R other(τ)]."""
     late = (axis.devices.by_columns(lambda x: x[len(x) // 2 :], x) for x in (g, other))
-    each = _for_each_time(lambda v, *pair: v.project(v.dressed(*pair)), v, axis, g)
-    return axis.devices.by_rows(each, v, *late)
+
+    def at(shared: Any, g: jax.Array, other: jax.Array) -> jax.Array:
+        v, a = shared
+        terms = (sandwiched(g[s], a[s % len(a)], other[s]) for s in range(len(g)))
+        return v.project(jnp.stack(list(terms)))
+
+    return axis.devices.by_rows(
+        _for_each_time(at, v, axis, g), (v, v.a.swapaxes(2, 3)), *late
+    )
 
 
 def to_frequencies(axis: HalfAxis, x: jax.Array) -> jax.Array:
@@ -89,7 +97,7 @@ def _for_each_time(
     f: Callable[..., jax.Array], v: Interaction, axis: HalfAxis, g: jax.Array
 ) -> Callable[..., jax.Array]:
     footprint = workspace.footprint(workspace.of_gw, v, axis, g)
-    return lambda v, *stacks: mapped(partial(f, v), footprint, *stacks)
+    return lambda shared, *stacks: mapped(partial(f, shared), footprint, *stacks)
 
 
 def _is_real_in_time(axis: HalfAxis, x_iw: jax.Array) -> bool:

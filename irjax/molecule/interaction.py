@@ -53,13 +53,6 @@ class Interaction:
         pairs = y if self.b is None else xp.matmul(pack(self.a).real, y)
         return unpack(pairs, self.a.shape[1], self.is_complex)
 
-    def dressed(self, g: jax.Array, other: jax.Array) -> jax.Array:
-        """g A_Q other for each spin, as [σ, m, n, Q]."""
-        terms = zip(g, other.mT, _for_spins(self.a, len(g)), strict=True)
-        return xp.stack(
-            [on_middle_axis(y, xp.einsum("mi,ijq->mjq", x, a)) for x, y, a in terms]
-        )
-
     def exchange(self, g: jax.Array, w: jax.Array | None = None) -> jax.Array:
         """Σ_Q A_Q g w_Qᵀ, for g as [..., σ, l, k]. By default w_Qᵀ = B_Q, which is bare."""
         if w is None:
@@ -68,7 +61,9 @@ class Interaction:
 
         def of_one_spin(g: jax.Array, a: jax.Array, w: jax.Array) -> jax.Array:
             # The leading axes of g become rows, so that they share one product.
-            x = on_middle_axis(g.reshape(-1, n), w).reshape(-1, a[0].size)
+            x = on_middle_axis(g.reshape(-1, n), w, not self.is_complex).reshape(
+                -1, a[0].size
+            )
             sigma = thin_product(x, a.reshape(n, -1).T)
             return xp.moveaxis(sigma.reshape(n, *g.shape[:-1]), 0, -1)
 

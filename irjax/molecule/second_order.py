@@ -1,4 +1,8 @@
-"""The diagram of GF2, tuned: τ is paired with β - τ, and factors go slab by slab."""
+"""The diagram of GF2, tuned: τ is paired with β - τ, and factors go slab by slab.
+
+A real pair of times shares one bubble, with e and f exchanged. Gᵀ is taken as G*, since a
+transposed factor halves the rate of a product.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -41,11 +45,12 @@ def _whole(closing: Closing, footprint: Footprint, v: Interaction, pairs: jax.Ar
             loop = pair[:, t]
             return _attach(-loop[1 - time], _attach(loop[time].conj(), first[s, t]))
 
-        if jnp.iscomplexobj(pair):
-            return _closed(
-                pair[:, s], (bubble_feia(0), bubble_feia(1)), second[s, t][:1] * 2
-            )
-        return _closed(pair[:, s], [bubble_feia(0)] * 2, second[s, t])
+        def closed(time: int, bubble: jax.Array, w: jax.Array) -> jax.Array:
+            return matmul(_attach(pair[time, s].conj(), bubble).T, w)
+
+        shared, (w, crossed) = bubble_feia(0), second[s, t]
+        later = (bubble_feia(1), w) if jnp.iscomplexobj(pair) else (shared, crossed)
+        return jnp.stack([closed(0, shared, w), closed(1, *later)])
 
     return mapped(partial(_over_spins, term), footprint, pairs)
 
@@ -61,20 +66,21 @@ def _by_slabs(
         second = {}
         for s, t in product(range(spins), repeat=2):
             direct = einsum("djq,eq->dej", a[s], a[t][:, f])
-            # For the later time of a real pair, e and f have changed places.
             crossed = direct.swapaxes(0, 1), einsum("deq,jq->dej", a[s], a[s][f])
             second[s, t] = [closing(direct, x, s == t).reshape(-1, n) for x in crossed]
 
         def term(pair: jax.Array, s: int, t: int) -> jax.Array:
-            def bubble_eia(time: int) -> jax.Array:
+            def bubble_aie(time: int) -> jax.Array:
                 row = matmul(-pair[1 - time, t, f], a[t].reshape(n, -1)).reshape(n, -1)
-                return matmul(matmul(pair[time, t].conj(), row), a[s].reshape(n * n, -1).T)
+                return v.expand(matmul(pair[time, t].conj(), row).T)[s % len(v.a)]
 
-            if jnp.iscomplexobj(pair):
-                return _closed(
-                    pair[:, s], (bubble_eia(0), bubble_eia(1)), second[s, t][:1] * 2
-                )
-            return _closed(pair[:, s], [bubble_eia(0)] * 2, second[s, t])
+            def closed(time: int, bubble: jax.Array, w: jax.Array) -> jax.Array:
+                x = matmul(pair[time, s].conj(), bubble.reshape(n, -1)).reshape(n, n, n)
+                return matmul(x.swapaxes(0, 1).reshape(n, -1), w)
+
+            shared, (w, crossed) = bubble_aie(0), second[s, t]
+            later = (bubble_aie(1), w) if jnp.iscomplexobj(pair) else (shared, crossed)
+            return jnp.stack([closed(0, shared, w), closed(1, *later)])
 
         return mapped(partial(_over_spins, term), footprint, pairs)
 
@@ -87,13 +93,6 @@ def _over_spins(
 ) -> jax.Array:
     spins = range(pair.shape[1])
     return jnp.stack([sum(term(pair, s, t) for t in spins) for s in spins], axis=1)
-
-
-def _closed(line: jax.Array, bubbles: Any, seconds: Any) -> jax.Array:
-    """bubble_mia line_ad second_dmj, for each time of a pair."""
-    terms = zip(line, bubbles, seconds, strict=True)
-    # Gᵀ is taken as G*, since a transposed factor halves the rate of a product.
-    return jnp.stack([matmul(_attach(g.conj(), x).T, w) for g, x, w in terms])
 
 
 def _attach(g: jax.Array, x: jax.Array) -> jax.Array:

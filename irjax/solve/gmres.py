@@ -17,12 +17,23 @@ from irjax._arrays import Scalar, matmul
 from irjax.linalg.products import orthogonalised
 
 KRYLOV_VECTORS = 50
+# The relative error of a sketch, and the least by which a correction is trusted to shrink.
+_SKETCH_ERROR, _BEST_GAIN = 1e-7, 1e-4
 
 Operator = Callable[[jax.Array], jax.Array]
 
 
-def gmres(operator: Operator, b: jax.Array, rtol: Scalar, max_cycles: int) -> jax.Array:
-    """x with |operator(x) - b| ≤ rtol |b|, or nearly so; else NaN."""
+def gmres(
+    operator: Operator,
+    b: jax.Array,
+    rtol: Scalar,
+    max_cycles: int,
+    sketch: Operator | None = None,
+) -> jax.Array:
+    """x with |operator(x) - b| ≤ rtol |b|, or nearly so; else NaN.
+
+    A `sketch` of the operator is tried first: see `_refined`.
+    """
     size = jnp.abs(b).max()
     b = b / jnp.where(size > 0, size, 1)
     aim = rtol * norm(b)
@@ -34,18 +45,53 @@ def gmres(operator: Operator, b: jax.Array, rtol: Scalar, max_cycles: int) -> ja
 
     def restart(state: Any) -> Any:
         cycles, x, residual, _ = state
-        x = x + _cycle(operator, residual, aim)
+        x = x + _cycle(operator, residual, aim)[0]
         return cycles + 1, x, b - operator(x), norm(residual)
 
-    start = 0, jnp.zeros_like(b), b, jnp.array(jnp.inf, b.dtype)
+    x, left = jnp.zeros_like(b), b
+    if sketch is not None:
+        refined, done = _refined(operator, sketch, b, aim)
+        x, left = jnp.where(done, refined, 0), jnp.where(done, 0, b)
+    start = 0, x, left, jnp.array(jnp.inf, b.dtype)
     _, x, residual, _ = lax.while_loop(unfinished, restart, start)
     # Rounding in the operator may keep the true residual somewhat above the aim.
     solved = norm(residual) <= jnp.maximum(jnp.finfo(b.dtype).eps ** 0.5 * norm(b), 10 * aim)
     return jnp.where(solved, size * x, jnp.nan)
 
 
-def _cycle(operator: Operator, b: jax.Array, aim: jax.Array) -> jax.Array:
-    """The best x in the Krylov space, whose Hessenberg matrix is kept as qᵀr."""
+def _refined(
+    operator: Operator, sketch: Operator, b: jax.Array, aim: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """Solve with the sketch, correct that for the true residual, and say if this worked.
+
+    Both are J - 1, but the sketch's J acts only on smooth functions. The rest of a residual
+    has no weight in a derivative, and passes through. So the error is judged by the part of
+    a correction that does not.
+    """
+
+    def correct(state: Any) -> Any:
+        rounds, x, before, _ = state
+        residual = lax.cond(rounds > 0, lambda: b - operator(x), lambda: b)
+        goal = jnp.maximum(aim, jnp.where(rounds > 0, 0, _SKETCH_ERROR) * norm(b))
+        step, reached = _cycle(sketch, residual, goal)
+        change = jnp.where(reached, norm(step + residual), jnp.nan)
+        return rounds + 1, x + step, change, before
+
+    def is_done(rounds: jax.Array, change: jax.Array, before: jax.Array) -> jax.Array:
+        return (rounds > 1) & (change * jnp.maximum(change / before, _BEST_GAIN) <= aim)
+
+    def unfinished(state: Any) -> jax.Array:
+        rounds, _, change, before = state
+        gaining = (rounds == 0) | (change < before / 3)
+        return jnp.asarray((aim > 0) & gaining & ~is_done(rounds, change, before))
+
+    worst = jnp.array(jnp.inf, b.dtype)
+    rounds, x, *changes = lax.while_loop(unfinished, correct, (0, 0 * b, worst, worst))
+    return x, is_done(jnp.asarray(rounds), *changes)
+
+
+def _cycle(operator: Operator, b: jax.Array, aim: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The best x in the Krylov space, and if it meets the aim. H is kept as qᵀr."""
     length = min(KRYLOV_VECTORS, len(b))
     size = norm(b)
 
@@ -71,4 +117,4 @@ def _cycle(operator: Operator, b: jax.Array, aim: jax.Array) -> jax.Array:
     start = 0, vectors, jnp.eye(length + 1, dtype=b.dtype), jnp.eye(length, dtype=b.dtype)
     k, vectors, q, r = lax.while_loop(unfinished, extend, start)
     weights = solve_triangular(r, jnp.where(jnp.arange(length) < k, size * q[:-1, 0], 0))
-    return matmul(jnp.append(weights, 0), vectors)
+    return matmul(jnp.append(weights, 0), vectors), size * jnp.abs(q[k, 0]) <= aim

@@ -25,16 +25,18 @@ def implicit_solution(
     x0: Any,
     solve: Callable[[Any], tuple[Any, Convergence]],
     settings: Settings,
+    sketch: Callable[[Any], Any] | None = None,
 ) -> tuple[Any, Convergence]:
     """The solution of x = f(x) that `solve(x0)` finds, with its report.
 
-    Derivatives are NaN unless `report.converged`, or if the linear system fails.
+    Derivatives are NaN unless `report.converged`, or if the linear system fails. A
+    `sketch` is a cheaper f with nearly the same slope. It needs x0 to be the solution.
     """
     if host.is_active():  # where nothing is differentiated
         return solve(x0)
     start, rebuild = to_real_vector(x0)
 
-    def residual(x: jax.Array) -> jax.Array:
+    def residual(x: jax.Array, f: Any = f) -> jax.Array:
         return to_real_vector(f(rebuild(x)))[0] - x
 
     def solve_vector(_: Any, x: jax.Array) -> tuple[jax.Array, Any]:
@@ -48,7 +50,12 @@ def implicit_solution(
         rtol = jnp.clip(settings.tol / 10, 8 * jnp.finfo(b.dtype).eps, 1e-6).astype(b.dtype)
         cycles = 2 + settings.max_iterations // KRYLOV_VECTORS
         krylov = partial(gmres, rtol=rtol, max_cycles=cycles)
-        return jnp.asarray(lax.custom_linear_solve(operator, b, krylov, krylov))
+        if sketch is None:
+            return jnp.asarray(lax.custom_linear_solve(operator, b, krylov, krylov))
+        _, slope = jax.linearize(partial(residual, f=sketch), lax.stop_gradient(start))
+        slopes = slope, lambda y: jax.linear_transpose(slope, y)(y)[0]
+        solvers = (partial(krylov, sketch=x) for x in slopes)
+        return jnp.asarray(lax.custom_linear_solve(operator, b, *solvers))
 
     x, aux = lax.custom_root(residual, start, solve_vector, solve_tangent, has_aux=True)
     counts, residuals = lax.stop_gradient(aux)
