@@ -39,7 +39,9 @@ def operations(name: str, v: Interaction, times: int) -> float:
     n, q = v.a.shape[2:]
     pairs, half = n * (n + 1) / 2, (times + 1) // 2
     if name == "gf2":
-        return half * 12 * n**5
+        return half * (
+            12 * n**5 if v.b is None else 8 * n**5 + 2 * n * pairs * q + 4 * q * n**3
+        )
     solve = 8 / 3 * q**3 if v.b is None else 4 / 3 * q**3 + 4 * pairs * q**2
     return half * (12 * q * n**3 + solve + 4 * half * q**2)
 
@@ -64,8 +66,7 @@ def measure(label: str, solver: Any, system: Any, peer: Any, peak: float) -> lis
     forward, _ = compiled(lambda s, b: solver(s, b).energy)
     of_energy, compiling = compiled(jax.grad(lambda s, b: solver(s, b).energy))
     of_density, _ = compiled(jax.grad(lambda s, b: solver(s, b).density_matrix[17, 17]))
-    jitted, *gradients = medians([forward, of_energy])
-    gradients.append(seconds(of_density))
+    jitted, *gradients = medians([forward, of_energy, of_density])
 
     v, mesh = orthonormal_model(system, None).v, half_axis(bases.basis_f)
     g = mesh.fermions.to_times(result.g_iw)[:, None]
@@ -91,10 +92,33 @@ def measure(label: str, solver: Any, system: Any, peer: Any, peak: float) -> lis
     ]
 
 
+def shares(peak: float) -> None:
+    rows = []
+    for solver, waters, fit in [
+        (molecule.gw, 2, True),
+        (molecule.gw, 3, True),
+        (molecule.gf2, 2, True),
+        (molecule.gf2, 2, False),
+    ]:
+        system = molecule.from_pyscf(chemistry.mean_field(chemistry.waters(waters), fit=fit))
+        bases = system.choose_bases(1000.0)
+        v, mesh = orthonormal_model(system, None).v, half_axis(bases.basis_f)
+        g = mesh.fermions.to_times(molecule.hartree_fock(system, bases).g_iw)[:, None]
+        kernel = partial(jax.jit(solver.__globals__["self_energy"]), v, mesh, g)
+        seconds(kernel)
+        (evaluation,) = medians([kernel])
+        share = operations(solver.__name__, v, len(g)) / evaluation / peak
+        label = solver.__name__.upper() + ", factors" * fit
+        rows.append([label, str(system.n_orbitals), f"{evaluation:.2f}", f"{share:.0%}"])
+    header = ["Solver", "Orbitals", "Seconds", f"Share of {peak / 1e9:.0f} GFLOP/s"]
+    print_table("One Σ̃ in float64, for rows of waters", header, rows)
+
+
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
     square = jnp.ones((2048, 2048))
     peak = 2 * 2048**3 / min(repeat(partial(jax.jit(lambda x: x @ x), square), 4.0))
+    shares(peak)
     system = chemistry.in_canonical_orbitals(chemistry.mean_field("Kr"))
     factorised = system.factorise()
     cases = [

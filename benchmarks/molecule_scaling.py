@@ -1,6 +1,6 @@
 """Time and memory of the molecular solvers, against the orbitals and β, and for benzene.
 
-python benchmarks/molecule_scaling.py [--benzene]
+python benchmarks/molecule_scaling.py [--benzene] [--large-gf2]
 
 Each case runs in a process of its own, whose peak resident size includes JAX and PySCF.
 """
@@ -31,10 +31,11 @@ HEADER = [
     "Peak (GB)",
     "Estimate",
 ]
+CONVERGED = [*HEADER, "Iterations", "In all (s)", "Energy"]
 
 
-def run(method: str, waters: int, beta: float) -> list[str]:
-    """Two iterations in float64 for a row of waters; for none, benzene to convergence."""
+def run(method: str, waters: int, beta: float, iterations: int = 2) -> list[str]:
+    """For a row of waters, or for none benzene. Few iterations are all in float64."""
     jax.config.update("jax_enable_x64", True)
     atoms = chemistry.waters(waters) if waters else chemistry.benzene()
     system = molecule.from_pyscf(chemistry.mean_field(atoms, fit=True))
@@ -42,21 +43,21 @@ def run(method: str, waters: int, beta: float) -> list[str]:
 
     def stamp(step: Any) -> None:
         stamps.append(time.perf_counter())
-        if not waters:
-            print(step, file=sys.stderr)
+        if iterations > 2:
+            print(step, f"{stamps[-1] - start:.0f} s", file=sys.stderr)
 
     start = time.perf_counter()
     with warnings.catch_warnings(action="ignore"):
-        result = solver(system, bases, max_iterations=2 if waters else 200, callback=stamp)
+        result = solver(system, bases, max_iterations=iterations, callback=stamp)
     approximation, size = solver.__globals__[method.upper()], bases.basis_f.size
     row = [
         method.upper(),
         *map(str, (system.n_orbitals, len(system.v), f"{beta:g}", size)),
-        f"{np.diff(stamps)[-1]:.2f}",
+        f"{np.diff([start, *stamps])[-1]:.2f}",
         f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9:.2f}",
         f"{limits.estimate(approximation, system.v.shape, 1, size)[0] / 1e9:.2f}",
     ]
-    if waters:
+    if iterations <= 2:
         return row
     assert result.converged
     total = f"{time.perf_counter() - start:.0f}"
@@ -72,8 +73,10 @@ def main() -> None:
     if sys.argv[1:2] == ["--case"]:
         print(json.dumps(run(*json.loads(sys.argv[2]))))
     elif sys.argv[1:] == ["--benzene"]:
-        header = [*HEADER, "Iterations", "In all (s)", "Energy"]
-        print_table("Benzene", header, [in_own_process("gw", 0, 1000.0)])
+        print_table("Benzene", CONVERGED, [in_own_process("gw", 0, 1e3, 200)])
+    elif sys.argv[1:] == ["--large-gf2"]:
+        print_table("Three waters", CONVERGED, [in_own_process("gf2", 3, 1e3, 200)])
+        print_table("One iteration of benzene", HEADER, [in_own_process("gf2", 0, 1e3, 1)])
     else:
         sizes = [("gw", n, 1e3) for n in (1, 2, 3, 4)] + [("gf2", n, 1e3) for n in (1, 2)]
         print_table("Against the orbitals", HEADER, [in_own_process(*x) for x in sizes])

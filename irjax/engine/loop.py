@@ -119,12 +119,11 @@ def _conclude(
     residual, anderson = iteration.residual, iteration.anderson
 
     search, moved = state.search.after(problem, placed, residual, conserving)
-    sketching, point, switched = state.sketching, Point(g.iw, image.dynamic), False
+    sketching, point, switched = state.sketching, Point(g.iw, image.dynamic), xp.array(False)
     if sketching is not None and is_sketch:
         stalled = anderson.steps_since_best >= PATIENCE
         sketching = sketching.after_sketch(problem, point, residual, stalled)
-        # The slope and the truth meet without a jump.
-        switched = ~sketching.in_turn & ~(sketching.is_slope & state.sketching.is_slope)  # type: ignore[union-attr, assignment]
+        switched = ~sketching.in_turn
     elif sketching is not None:
         sketching = sketching.after_true(problem, point, residual)
     anderson = anderson.with_new_goal(moved | switched)

@@ -11,7 +11,10 @@ import numpy as np
 from jax import lax
 
 from irjax._arrays import Scalar, as_inexact, einsum, freeze
+from irjax.linalg import host
 from irjax.linalg.folding import Folding, PositiveFrequencies, complex_from
+
+_MAPPED_AFRESH = 2**25  # bytes, from which glibc keeps no freed block for reuse
 
 
 @jax.tree_util.register_dataclass
@@ -35,7 +38,10 @@ class Contraction:
         size = self.factors[0].shape[-1]
         if isinstance(self.source, PositiveFrequencies):
             size //= 2
-        return _contract(self, x, beta, checked_axis(x, axis, size, expected))
+        axis = checked_axis(x, axis, size, expected)
+        if axis == 0 and _is_best_on_host(self, x, beta):
+            return _contract_on_host(self, x, beta)
+        return _contract(self, x, beta, axis)
 
 
 def freeze_contraction(
@@ -74,6 +80,32 @@ def checked_axis(x: Any, axis: int, size: int, expected: str) -> int:
             f"{x.shape[axis]}, but there are {size} {expected}. {remedy}"
         )
     return int(axis % x.ndim)
+
+
+def _is_best_on_host(c: Contraction, x: Any, beta: Scalar) -> bool:
+    """On a CPU, XLA maps a large result afresh in small pages, and NumPy in huge ones."""
+    if not isinstance(x, jax.Array) or x.nbytes < _MAPPED_AFRESH:
+        return False
+    plain = not isinstance(c.source, PositiveFrequencies) and all(
+        x.dtype in (factor.dtype, np.result_type(factor.dtype, 1j))
+        and factor.dtype.kind == "f"
+        for factor in c.factors
+    )
+    return plain and host.is_concrete(c, x, beta) and host.are_on_host(x)
+
+
+def _contract_on_host(c: Contraction, x: jax.Array, beta: Scalar) -> jax.Array:
+    *earlier, last = map(np.asarray, c.factors)
+    y = np.asarray(x).reshape(len(x), -1).view(last.dtype)
+    # JAX takes over an array without a copy if it begins at a multiple of 64 bytes.
+    room = np.empty(len(last) * y[0].nbytes + 64, np.uint8)
+    result = room[-room.ctypes.data % 64 :][: len(room) - 64].view(last.dtype)
+    with np.errstate(all="ignore"):
+        for factor in earlier:
+            y = factor @ y
+        np.matmul(float(beta) ** c.beta_power * last, y, out=result.reshape(len(last), -1))
+    result = result.view(x.dtype).reshape(len(last), *x.shape[1:])
+    return jax.device_put(result, x.sharding if x.committed else None, may_alias=True)
 
 
 @partial(jax.jit, static_argnums=3)

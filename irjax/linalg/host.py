@@ -50,7 +50,7 @@ def is_concrete(*trees: Any) -> bool:
 
 def run(f: Callable[..., T], *arguments: Any, light: bool = True) -> T:
     """f on the host, if the work is light and the arguments are there already."""
-    if is_active() or not (light and is_concrete(arguments) and _are_on_host(arguments)):
+    if is_active() or not (light and is_concrete(arguments) and are_on_host(arguments)):
         return f(*arguments)
     with _switched(True), np.errstate(all="ignore"):
         result = f(*_in_numpy(arguments))
@@ -220,7 +220,7 @@ def _blas_of_numpy() -> Any:
     return pools.select(filepath=[path for path in paths if "numpy" in path])
 
 
-def _are_on_host(tree: Any) -> bool:
+def are_on_host(tree: Any) -> bool:
     arrays: Any = (x for x in jax.tree.leaves(tree) if isinstance(x, jax.Array))
     on_cpu = all([d.platform for d in x.sharding.device_set] == ["cpu"] for x in arrays)
     return on_cpu and not is_imitating_accelerator()

@@ -55,7 +55,9 @@ class Interaction:
 
     def exchange(self, g: jax.Array, w: jax.Array | None = None) -> jax.Array:
         """Σ_Q A_Q g w_Qᵀ, for g as [..., σ, l, k]. By default w_Qᵀ = B_Q, which is bare."""
-        if w is None:
+        if w is None and self.b is not None:
+            w = self.a.conj()
+        elif w is None:
             w = self.expand(xp.eye(self.a.shape[-1], dtype=g.real.dtype))
         spins, n = g.shape[-3:-1]
 

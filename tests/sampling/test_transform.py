@@ -113,3 +113,15 @@ def test_lowers_for_accelerators(positive_only, x64):
     with jax.enable_x64(x64):
         basis = FiniteTempBasis("F", 10.0, 1.0, 1e-6)
         check_lowering(jax.value_and_grad(loss), jnp.ones(2), basis, jnp.ones((10, 2)) * 1j)
+
+
+@pytest.mark.parametrize("imaginary", [0, 1j])
+def test_a_large_eager_batch_equals_the_compiled_one(imaginary, monkeypatch):
+    monkeypatch.setattr("irjax.linalg.contraction._MAPPED_AFRESH", 0)
+    basis = FiniteTempBasis("F", 10.0, 4.0)
+    tau, wn = TauSampling(basis), MatsubaraSampling(basis)
+    real, other = np.random.default_rng(0).normal(size=(2, basis.size, 3, 5))
+    x = jnp.asarray(real + imaginary * other)
+    for call in (tau.evaluate, tau.fit, wn.evaluate):
+        assert (type(call(x)), call(x).dtype) == (type(x), jax.jit(call)(x).dtype)
+        assert_close(call(x), jax.jit(call)(x), 1e-13)
