@@ -72,7 +72,10 @@ def commands(old: Path, rounds: int) -> None:
 def solves(old: Path, rounds: int) -> None:
     rows = []
     for case in SOLVES + GRADIENTS:
-        runs = [in_turns(old, case, rounds) for _ in range(3)]
+        runs = [
+            in_turns(old, case, rounds)
+            for _ in range(1 if "Kr" in case or case in GRADIENTS else 2)
+        ]
         rows.append([case + ", gradient" * (case in GRADIENTS)])
         for kind in ("first", "plain", "jit"):
             pairs = [pair for run in runs for pair in run[kind]]
@@ -130,6 +133,7 @@ def serve(case: str) -> None:
         model = molecule.read_fcidump(EXAMPLE)
         if case.startswith("Kr"):
             model = chemistry.in_canonical_orbitals(chemistry.mean_field("Kr"))
+            model = model.factorise() if case.endswith("GW") else model
         solver = molecule.gw if case.endswith("GW") else molecule.gf2
         bases, solve = model.choose_bases(1000.0), lambda *x: solver(*x).energy
 

@@ -40,7 +40,7 @@ def operations(name: str, v: Interaction, times: int) -> float:
     pairs, half = n * (n + 1) / 2, (times + 1) // 2
     if name == "gf2":
         return half * (
-            12 * n**5 if v.b is None else 8 * n**5 + 2 * n * pairs * q + 4 * q * n**3
+            12 * n**5 if v.b is None else 8 * n**5 + 2 * n**2 * pairs * q + 4 * q * n**3
         )
     solve = 8 / 3 * q**3 if v.b is None else 4 / 3 * q**3 + 4 * pairs * q**2
     return half * (12 * q * n**3 + solve + 4 * half * q**2)

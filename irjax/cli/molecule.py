@@ -8,6 +8,7 @@ from irjax.cli import plotting, solving
 from irjax.cli.output import print_json, progress
 from irjax.cli.water import EXAMPLE
 
+_HEAVY, _RATE_OF_A_CPU = 2e12, 4e10  # operations, and those of a second
 _SUMMARIES = {
     "gf2": "self-consistent second-order perturbation theory for a molecule",
     "gw": "self-consistent GW for a molecule",
@@ -72,7 +73,9 @@ def _run(arguments: argparse.Namespace) -> int:
     from irjax import molecule
     from irjax.cli.molecule_input import read_system
     from irjax.cli.molecule_report import print_result, record_of
+    from irjax.molecule.hamiltonian import electrons_by_spin, valence_shape
     from irjax.molecule.integrals import is_factorised
+    from irjax.molecule.limits import operations
 
     solving.require_usable_files(arguments, arguments.file or EXAMPLE)
     system, mean_field = read_system(arguments)
@@ -86,6 +89,12 @@ def _run(arguments: argparse.Namespace) -> int:
     if system.core is not None:
         progress(f"frozen core: {system.core.shape[-1]} of those orbitals")
     solving.show_bases(bases)
+    sizes = valence_shape(system), len(electrons_by_spin(system)), bases.basis_f.size
+    if (work := operations(arguments.command, *sizes)) > _HEAVY:
+        progress(
+            f"a large job: an iteration takes {work / 1e12:.1f} TFLOP, or up to "
+            f"{work / _RATE_OF_A_CPU / 60:.0f} min on a small CPU"
+        )
 
     solve = partial(getattr(molecule, arguments.command), system, bases, mu=arguments.mu)
     result = solving.iterated(arguments, solve, energy=(16, 9))

@@ -2,6 +2,7 @@
 
 import argparse
 import importlib
+import math
 import re
 import warnings
 from contextlib import redirect_stdout
@@ -152,6 +153,10 @@ def _refuse_if_too_large(
         integrals.shape_without(v_shape, frozen),
         spins,
         times,
+    )
+    remedy = "Use a smaller basis set" + ", or --density-fit" * (len(v_shape) == 4) + "."
+    require_host_memory(
+        32 * math.prod(v_shape), f"{n} orbitals", "for their integrals", remedy
     )
 
 

@@ -32,6 +32,15 @@ def require_room_to_solve(
     require_memory(needed, f"{v_shape[-1]} orbitals", purpose, remedy, devices)
 
 
+def operations(method: str, v_shape: tuple[int, ...], spins: int, times: int) -> float:
+    """Roughly, the arithmetic of one Σ̃ in "gf2" or "gw"."""
+    n, factorised = v_shape[-1], is_factorised(v_shape)
+    q = v_shape[-3] if factorised else n**2 / 2
+    if method == "gf2":
+        return times / 2 * spins**2 * (8 * n + q if factorised else 12 * n) * n**4
+    return times / 2 * (12 * spins * q * n**3 + 2 * q**2 * (n**2 if factorised else q))
+
+
 def estimate(
     approximation: Approximation | None,
     v_shape: tuple[int, ...],

@@ -140,6 +140,7 @@ def test_bath_is_found_by_gradient_descent():
     assert_allclose(poles, [-0.8, 0.5], atol=1e-8)
 
 
+@pytest.mark.long
 def test_under_transformations():
     basis = FiniteTempBasis("B", 10.0, 2.0, max_size=8)
     g_l = pole_l(basis, np.array([0.3]))[:, 0]

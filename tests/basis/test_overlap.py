@@ -87,6 +87,7 @@ def test_failure_is_an_error_or_nan(basis):
     assert np.isnan(jax.jit(divergent)(0.3)).all()
 
 
+@pytest.mark.long
 def test_under_transformations(basis):
     def f(x):
         beta, decay, step, end = x

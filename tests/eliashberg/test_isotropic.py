@@ -139,6 +139,7 @@ def test_two_bands_equal_a_dense_grid(bases, interband, repulsion):
         eliashberg.linearised_gap(state)
 
 
+@pytest.mark.long
 def test_derivatives_of_a_batch_match_finite_differences(bases):
     omega, alpha2f = NIOBIUM_LIKE
 

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import irjax
-from irjax.exchange import TightBinding, free_energy, green, liechtenstein
+from irjax.exchange import TightBinding, free_energy, liechtenstein
 from tests.support.magnets import (
     CELL,
     by_sum_over_states,
@@ -97,7 +97,9 @@ def test_doubled_cell_gives_the_same_j(bases, monkeypatch):
         orbital_atoms=[*model.orbital_atoms, *(3 + a for a in model.orbital_atoms)],
     )
     single = liechtenstein(model, bases, atoms=METALS)
-    monkeypatch.setattr(green, "_SMALL", 4)  # the way that large cells take
+    monkeypatch.setattr(
+        "irjax.linalg.products._FEW_TERMS", 4
+    )  # the way that large cells take
     double = liechtenstein(doubled, bases, atoms=["Fe", "Co"])
     assert double.atoms == (0, 1, 3, 4)
     assert_close(double.j[:2, :2, :, 0], single.j[:, :, :, 0], 1e-12)

@@ -175,6 +175,7 @@ def test_other_bases(name):
     assert irjax.moments(basis, fit.coefficients, 1)[0] == pytest.approx(1, abs=1e-12)
 
 
+@pytest.mark.long
 def test_under_transformations(basis):
     g = pole_tau(BETA, BETA * np.linspace(0, 1, 4), POLES)[:, 0]
 

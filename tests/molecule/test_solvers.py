@@ -85,6 +85,7 @@ def test_stretched_bonds_converge_by_default(method, beta, stretch):
 
 @pytest.mark.parametrize("method", METHODS)
 @given(seed=st.integers(0, 2**32))
+@pytest.mark.long
 def test_any_orbitals_and_factors_give_the_same_result(h4, method, seed):
     solver, bases = getattr(molecule, method), shared_bases(20.0)
     c = np.eye(4) + 0.2 * np.random.default_rng(seed).uniform(-1, 1, (4, 4))

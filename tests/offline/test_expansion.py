@@ -36,6 +36,7 @@ def test_published_singular_values(lambda_, coarse, fine, first, last):
 
 
 @pytest.mark.parametrize(("lambda_", "nodes"), [(1e-4, 10), (0.3, 18), (10.0, 40)])
+@pytest.mark.long
 def test_every_function_matches_mpmath(lambda_, nodes):
     reference = ReferenceExpansion(lambda_, nodes)
     fermionic, bosonic = irjax.finite_temp_bases(1.0, lambda_, MIN_EPS)

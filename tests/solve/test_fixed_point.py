@@ -85,6 +85,7 @@ def real_linear_problem(p):
     return value["z"] * value["r"]
 
 
+@pytest.mark.long
 def test_under_transformations():
     check_transformations(real_linear_problem, [0.3, 0.4])
 
