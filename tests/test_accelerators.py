@@ -127,7 +127,7 @@ def test_launches_do_not_grow_with_the_times(solver, factors):
     few, many = (
         one_iteration(
             partial(solver, max_iterations=9),
-            blank_system(16, factors),
+            blank_system(48 if factors else 16, factors),
             irjax.FiniteTempBasisSet(1000.0, 32.768, eps),
         )
         for eps in (1e-4, 1e-13)
@@ -147,6 +147,15 @@ def test_batches_of_a_gradient_fit_in_the_memory(solver, n, factors):
     with as_if_accelerator(memory):
         program = quick_jit(gradient).lower(blank_system(n, factors)).compile()
     assert memory / 8 < program.memory_analysis().temp_size_in_bytes < memory
+
+
+@pytest.mark.long
+def test_gf2_from_factors_and_its_gradient_form_no_four_index_array():
+    bases, n = irjax.FiniteTempBasisSet(1.0, 8.0, 1e-8), 64
+    gradient = jax.grad(lambda s: molecule.gf2(s, bases).density_matrix[0, 0])
+    text = lowered(gradient, blank_system(n, 200), platform="cpu")
+    shapes = set(re.findall(r"tensor<([\dx]+)x", text))
+    assert max(np.prod([int(x) for x in shape.split("x")]) for shape in shapes) < n**4 / 3
 
 
 def test_large_fft_is_in_pieces_only_for_a_cpu():

@@ -19,6 +19,8 @@ from irjax.molecule.diagrams import over_time_pairs
 from irjax.molecule.interaction import Interaction
 from irjax.sampling.half_axis import HalfAxis
 
+_MOST_PAIRS = 160
+
 # From V_djef and V_ejdf between two spins, and whether these are the same, to W_djef.
 Closing = Callable[[jax.Array, jax.Array, bool], jax.Array]
 
@@ -84,7 +86,8 @@ def _by_slabs(
 
         return mapped(partial(_over_spins, term), footprint, pairs)
 
-    of_all_times = footprint._replace(row=len(pairs) * footprint.row)
+    # Sized for the longest basis, so that a longer one does not add trips to this loop.
+    of_all_times = footprint._replace(row=max(len(pairs), _MOST_PAIRS) * footprint.row)
     return summed(of_slab, of_all_times, jnp.zeros_like(pairs), jnp.arange(n))
 
 
