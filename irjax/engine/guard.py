@@ -13,8 +13,9 @@ from irjax.solve.iteration import Iteration
 _ACAUSAL = 0.1
 # The largest change of G⁻¹ in one step, relative to G⁻¹.
 _TRUST = 2.0
-# After so many steps without progress, as many plain ones follow, or more if the flow keeps
-# its direction. They then gather speed, until the residual is this far above its least.
+# After so many steps without progress, as many plain ones follow. From the second time on,
+# they go on and gather speed while the flow keeps its direction, until the residual is this
+# far above its least.
 _STALL, _MOMENTUM, _ESCAPE = 20, 0.9, 100.0
 
 
@@ -41,12 +42,13 @@ def mixed(
     anderson = iteration.anderson
     waited, onward = anderson.steps_since_best, xp.matmul(target - x, x - last_x) > 0
     stalled = waited // _STALL % 2 == 1
-    escaped = stalled & (norm(target - x) > _ESCAPE * anderson.best_size)
-    waited -= stalled & onward & (waited % _STALL == _STALL - 1)
+    again = stalled & (waited >= 2 * _STALL)
+    escaped = again & (norm(target - x) > _ESCAPE * anderson.best_size)
+    waited -= again & onward & (waited % _STALL == _STALL - 1)
     anderson = anderson._replace(steps_since_best=waited).forgetting(escaped)
     plain = stalled | ~is_causal(problem, unpack(proposal).dynamic)
     weight = xp.where(stalled, settings.mixing / 2, settings.mixing)
-    momentum = _MOMENTUM * (stalled & onward)
+    momentum = _MOMENTUM * (again & onward)
     step = select(plain, weight * (target - x) + momentum * (x - last_x), proposal - x)
     length = xp.minimum(1, 1 / _size(problem, unpack(step), problem.lowest(g_iw)))
     return iteration._replace(proposal=x + length * step, anderson=anderson)
