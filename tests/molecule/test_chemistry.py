@@ -177,6 +177,7 @@ def test_scanner_with_a_frozen_core_matches_finite_differences(atoms, spin, fit)
 
 
 @pytest.mark.long
+@pytest.mark.filterwarnings("ignore::RuntimeWarning:berny")  # it divides by zero itself
 def test_both_optimisers_of_pyscf_relax_water_in_gw(tmp_path, monkeypatch):
     from pyscf.geomopt import berny_solver, geometric_solver
 
