@@ -34,8 +34,8 @@ def add_commands(commands: Any) -> None:
         "files",
         nargs="*",
         metavar="SEED_hr.dat",
-        help="spin up, then spin down, each with SEED.win and SEED_centres.xyz beside it "
-        "(default: a built-in model)",
+        help="spin up, then spin down, each with SEED.win and SEED_centres.xyz beside it; "
+        "or two SEED_tb.dat (default: a built-in model)",
     )
     add = parser.add_mutually_exclusive_group().add_argument
     add("--fermi", type=float, metavar="EV", help="default: fermi_energy of the .win")
@@ -102,6 +102,8 @@ def _run(arguments: argparse.Namespace) -> int:
     result = liechtenstein(model, bases, atoms=atoms)
     raise_if_interrupted()
     _warn_of_weak_moments(result)
+    if arguments.files:
+        _warn_of_odd_bonds(result)
 
     record = exchange_report.record_of(result, bases, arguments.max_distance, arguments.q)
     if arguments.json:
@@ -127,12 +129,24 @@ def _warn_of_weak_moments(result: Any) -> None:
         )
 
 
+def _warn_of_odd_bonds(result: Any) -> None:
+    from irjax.exchange.misplacement import doubts_about
+
+    for doubt in doubts_about(result):
+        progress(
+            f"irjax exchange: warning: {doubt}. A function in the wrong cell does that: "
+            "check that the centres are from the run that wrote H. So can orbital order, or "
+            "a mesh that is coarse or less symmetric than the lattice."
+        )
+
+
 def _from_files(arguments: argparse.Namespace) -> Any:
     from irjax.exchange import read_wannier90
 
     if len(arguments.files) != 2:
         raise ValueError(
-            f"give two _hr.dat files, spin up and then down; got {len(arguments.files)}."
+            f"give two _hr.dat files or two _tb.dat, spin up and then down; got "
+            f"{len(arguments.files)}."
         )
     up, down = arguments.files
     return read_wannier90(

@@ -52,11 +52,22 @@ def add_commands(commands: Any) -> None:
             metavar="TOL",
             help="use factors that give each integral to TOL",
         )
+        add(
+            "--symmetry",
+            type=int,
+            choices=(4, 8),
+            help="of an FCIDUMP: 8 for real orbitals, 4 for complex (default: worked out)",
+        )
 
         add = parser.add_argument_group("for an XYZ file, which needs PySCF").add_argument
         add("--basis", metavar="NAME", help="such as cc-pvdz")
-        add("--charge", type=int, metavar="N", help="default: 0")
-        add("--spin", type=int, metavar="N", help="unpaired electrons (default: 0 or 1)")
+        add("--charge", type=int, metavar="N", help="default: the title's, or 0")
+        add(
+            "--spin",
+            type=int,
+            metavar="N",
+            help="unpaired electrons (default: the title's, or 0 or 1)",
+        )
         add("--ecp", metavar="NAME", help="core potential (default: that of the basis set)")
         add("--density-fit", action="store_true", default=None, help="fit the integrals")
         add("--aux-basis", metavar="NAME", help="fit them in this (default: PySCF's choice)")
@@ -78,7 +89,8 @@ def _run(arguments: argparse.Namespace) -> int:
     from irjax.molecule.limits import operations
 
     solving.require_usable_files(arguments, arguments.file or EXAMPLE)
-    system, mean_field = read_system(arguments)
+    with solving.showing_warnings(arguments.command):
+        system, source = read_system(arguments)
     bases = solving.chosen_bases(arguments, system, arguments.beta)
     name, count = arguments.file or "water in STO-3G (built in)", system.n_electrons
     electrons = "{} up and {} down".format(*count) if isinstance(count, tuple) else count
@@ -98,7 +110,7 @@ def _run(arguments: argparse.Namespace) -> int:
 
     solve = partial(getattr(molecule, arguments.command), system, bases, mu=arguments.mu)
     result = solving.iterated(arguments, solve, energy=(16, 9))
-    record = record_of(arguments.command, system, mean_field, result, bases)
+    record = record_of(arguments.command, system, source, result, bases)
     (print_json if arguments.json else print_result)(record)
     solving.save_output(arguments.output, result)
     if arguments.plot:

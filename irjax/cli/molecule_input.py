@@ -2,12 +2,15 @@
 
 import argparse
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 from irjax._checks import positive_number, whole_number
+from irjax.cli.output import progress
 from irjax.cli.water import EXAMPLE
 from irjax.cli.xyz_input import from_xyz
-from irjax.molecule import Hamiltonian, freeze_core, from_pyscf, read_fcidump
+from irjax.formats import fcidump
+from irjax.molecule import Hamiltonian, freeze_core, from_pyscf
+from irjax.molecule.files import hamiltonian_of
 from irjax.molecule.hamiltonian import electrons_by_spin
 from irjax.molecule.orthonormal import orthonormal_model
 from irjax.molecule.start import spin_broken_guess
@@ -16,8 +19,12 @@ _XYZ_OPTIONS = ("basis", "charge", "spin", "ecp", "density_fit", "aux_basis")
 _COARSEST_CHOLESKY = 1e-2
 
 
-def read_system(arguments: argparse.Namespace) -> tuple[Hamiltonian, Any]:
-    """With PySCF's mean field, if there is one."""
+class Input(NamedTuple):
+    system: Hamiltonian
+    source: Any  # PySCF's mean field, or the `Assumptions` about an FCIDUMP
+
+
+def read_system(arguments: argparse.Namespace) -> Input:
     if arguments.frozen_core is not None:
         whole_number(arguments.frozen_core, "--frozen-core", minimum=0)
     tol = arguments.cholesky
@@ -26,12 +33,16 @@ def read_system(arguments: argparse.Namespace) -> tuple[Hamiltonian, Any]:
             f"--cholesky is the largest error of an integral, such as 1e-6, and may be at "
             f"most {_COARSEST_CHOLESKY:g}."
         )
-    if _is_xyz(arguments):
-        mean_field, frozen = from_xyz(arguments)
-        system = from_pyscf(mean_field)
+    if not _is_xyz(arguments):
+        (system, source), frozen = _from_fcidump(arguments), arguments.frozen_core
+    elif arguments.symmetry is not None:
+        raise ValueError("--symmetry is for an FCIDUMP. Leave it out for an XYZ file.")
     else:
-        system, mean_field, frozen = _from_fcidump(arguments), None, arguments.frozen_core
-    return freeze_core(system if tol is None else system.factorise(tol), frozen), mean_field
+        source, frozen = from_xyz(arguments)
+        system = from_pyscf(source)
+    return Input(
+        freeze_core(system if tol is None else system.factorise(tol), frozen), source
+    )
 
 
 def _is_xyz(arguments: argparse.Namespace) -> bool:
@@ -40,7 +51,7 @@ def _is_xyz(arguments: argparse.Namespace) -> bool:
     return has_basis or name.endswith((".xyz", ".xyz.gz"))
 
 
-def _from_fcidump(arguments: argparse.Namespace) -> Hamiltonian:
+def _from_fcidump(arguments: argparse.Namespace) -> tuple[Hamiltonian, Any]:
     for name in _XYZ_OPTIONS:
         if vars(arguments)[name] is not None:
             raise ValueError(
@@ -52,10 +63,16 @@ def _from_fcidump(arguments: argparse.Namespace) -> Hamiltonian:
             "An FCIDUMP does not name its atoms, so give the number of orbitals to freeze, "
             "as in --frozen-core 1."
         )
-    system = read_fcidump(EXAMPLE if arguments.file is None else arguments.file)
+    path = EXAMPLE if arguments.file is None else arguments.file
+    integrals, assumed = fcidump.read_with_assumptions(path, arguments.symmetry)
+    kind = (
+        "eightfold symmetry, real" if assumed.symmetry == 8 else "fourfold symmetry, complex"
+    )
+    progress(f"{kind} {'spin ' * assumed.spin_orbitals}orbitals: {assumed.reason}")
+    system = hamiltonian_of(integrals)
     counts = electrons_by_spin(system)
     if arguments.unrestricted and len(counts) == 1:
         beta = positive_number(arguments.beta, "beta")
         guess = spin_broken_guess(orthonormal_model(system, None), beta)
-        return dataclasses.replace(system, n_electrons=(int(counts[0]),) * 2, guess=guess)
-    return system
+        system = dataclasses.replace(system, n_electrons=(int(counts[0]),) * 2, guess=guess)
+    return system, assumed

@@ -6,18 +6,24 @@ import numpy as np
 
 from irjax.cli.output import print_table
 from irjax.cli.solving import accuracy_record
+from irjax.formats.fcidump import Assumptions
 from irjax.molecule import dipole_moment, natural_occupations, spin_squared
-from irjax.molecule.hamiltonian import frozen_orbitals
+from irjax.molecule.hamiltonian import dropped_orbitals, frozen_orbitals
 from irjax.molecule.integrals import is_spin_dependent
 
 _DEBYE = 2.541746473  # in one e·bohr
 
 
 def record_of(
-    method: str, system: Any, mean_field: Any, result: Any, bases: Any
+    method: str, system: Any, source: Any, result: Any, bases: Any
 ) -> dict[str, Any]:
+    """`source` is as in `molecule_input.Input`."""
+    assumed = source if isinstance(source, Assumptions) else None
+    mean_field = None if assumed else source
+    has_spin = not (assumed and assumed.spin_orbitals)
     common = not is_spin_dependent(system.v.shape)
     counts = result.n_electrons.tolist()
+    spin = counts[0] - counts[1] if isinstance(counts, list) else 0.0
     return {
         "method": method,
         "converged": bool(result.converged),
@@ -25,17 +31,19 @@ def record_of(
         "residual": float(result.residual),
         "energy": float(result.energy),
         "energy_parts": {k: float(v) for k, v in vars(result.energy_parts).items()},
-        "mu": result.mu.tolist(),
+        "mu": (result.mu if has_spin else result.mu[0]).tolist(),
         "electrons": float(np.sum(counts)),
-        "spin": counts[0] - counts[1] if isinstance(counts, list) else 0.0,
-        "unpaired": _unpaired(system, result),
+        "spin": spin if has_spin else None,
+        "unpaired": _unpaired(system, result) if has_spin else None,
         "orbitals": system.n_orbitals,
+        "dropped": dropped_orbitals(system),
+        "symmetry": assumed and assumed.symmetry,
         "frozen_core": frozen_orbitals(system),
         "dipole": mean_field and dipole_moment(mean_field, result).tolist(),
         "natural_occupations": natural_occupations(system, result).tolist()
         if common
         else None,
-        "spin_squared": float(spin_squared(system, result)) if common else None,
+        "spin_squared": float(spin_squared(system, result)) if common and has_spin else None,
         **accuracy_record(result, bases),
     }
 

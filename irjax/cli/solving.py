@@ -156,8 +156,8 @@ def showing_warnings(command: str) -> Iterator[None]:
         try:
             yield
         finally:
-            for warning in caught:
-                progress(f"irjax {command}: warning: {in_flags(str(warning.message))}")
+            for message in dict.fromkeys(str(warning.message) for warning in caught):
+                progress(f"irjax {command}: warning: {in_flags(message)}")
 
 
 def in_flags(advice: str) -> str:

@@ -11,6 +11,7 @@ from irjax.cli import solving
 
 _DEFAULT_MU_STAR = 0.1
 _CUTOFF_IN_PHONONS = 10
+_STRONGEST = 1e4
 _OF_THE_FILE = ("layout", "unit", "unit_source", "column", "columns", "lambda_range")
 
 
@@ -26,9 +27,9 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         "--column",
         type=int,
         metavar="N",
-        help="which alpha2F column; the first is 1 (default)",
+        help="which alpha2F column; the first is 1 (default: by its label, or 1)",
     )
-    add("--unit", help="of the frequencies, if not stated: meV, eV, THz, cm-1, Ry or Ha")
+    add("--unit", help="of the frequencies, if not stated: meV, eV, THz, cm-1, K, Ry or Ha")
 
     add = parser.add_argument_group("constant density of states").add_argument
     add(
@@ -42,6 +43,12 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         type=float,
         metavar="MEV",
         help=f"where mu* holds (default: {_CUTOFF_IN_PHONONS} x the highest phonon)",
+    )
+    add(
+        "--truncate",
+        action="store_true",
+        default=None,
+        help="end the phonon sums at the cutoff too, as EPW does",
     )
 
     add = parser.add_argument_group("full bandwidth").add_argument
@@ -87,10 +94,8 @@ def described(record: dict[str, Any]) -> list[tuple[str, str]]:
             ("unit", f"{record['unit']}, {record['unit_source']}"),
         ]
     if "dos" not in record:
-        return [
-            *rows,
-            ("mu*", f"{record['mu_star']:g} at a cutoff of {record['cutoff']:g} meV"),
-        ]
+        cutoff = f"{record['cutoff']:g} meV" + ", where all sums end" * record["truncate"]
+        return [*rows, ("mu*", f"{record['mu_star']:g} at a cutoff of {cutoff}")]
     low, high = (energy / 1000 for energy in record["band"])
     return [
         *rows,
@@ -121,7 +126,7 @@ def _table(arguments: argparse.Namespace) -> Any:
 
 def _isotropic(arguments: Any, spectrum: Any, highest: float) -> tuple[Any, dict[str, Any]]:
     from irjax._checks import positive_number
-    from irjax.eliashberg import Isotropic
+    from irjax.eliashberg import Isotropic, TruncatedIsotropic
 
     _refuse(arguments, ("coulomb", "fermi", "dos_unit", "window"), "needs --dos")
     used = {
@@ -136,7 +141,8 @@ def _isotropic(arguments: Any, spectrum: Any, highest: float) -> tuple[Any, dict
             f"{highest:.3g} meV. {_CUTOFF_IN_PHONONS} times that is usual."
         )
     estimate = float(spectrum.allen_dynes(used["mu_star"]))
-    return Isotropic(spectrum, **used), used | {"allen_dynes": estimate}
+    model = (TruncatedIsotropic if arguments.truncate else Isotropic)(spectrum, **used)
+    return model, used | {"truncate": bool(arguments.truncate), "allen_dynes": estimate}
 
 
 def _full_bandwidth(arguments: Any, spectrum: Any) -> tuple[Any, dict[str, Any]]:
@@ -146,7 +152,7 @@ def _full_bandwidth(arguments: Any, spectrum: Any) -> tuple[Any, dict[str, Any]]
 
     _refuse(
         arguments,
-        ("mu_star", "cutoff"),
+        ("mu_star", "cutoff", "truncate"),
         "is for a constant density of states. With --dos, give the bare --coulomb",
     )
     if arguments.coulomb is None:
@@ -179,6 +185,11 @@ def _full_bandwidth(arguments: Any, spectrum: Any) -> tuple[Any, dict[str, Any]]
 def _require_repulsion(value: float, flag: str) -> None:
     if not (math.isfinite(value) and value >= 0):
         raise ValueError(f"{flag} is a repulsion, so it must be 0 or more, got {value:g}.")
+    if value > _STRONGEST:
+        raise ValueError(
+            f"{flag} has no unit, and is usually 0.1 to 0.5. Above {_STRONGEST:g}, rounding "
+            "would hide the attraction."
+        )
 
 
 def _refuse(arguments: argparse.Namespace, names: tuple[str, ...], reason: str) -> None:

@@ -15,6 +15,7 @@ from irjax._memory import require_host_memory
 from irjax.basis.finite_temp import FiniteTempBasis
 from irjax.cli.output import progress
 from irjax.formats import xyz
+from irjax.formats.xyz_title import Title
 from irjax.molecule import integrals, limits
 from irjax.molecule.mean_field import import_pyscf
 
@@ -27,7 +28,7 @@ _CORE_COVERED = 0.85
 
 def from_xyz(arguments: argparse.Namespace) -> tuple[Any, int]:
     """The mean field, once run, and the number of orbitals to freeze."""
-    geometry = xyz.read(arguments.file)
+    frame = xyz.read_molecule(arguments.file)
     if arguments.basis is None:
         raise ValueError("An XYZ file needs a basis set, such as --basis cc-pvdz.")
     for name in (arguments.basis, arguments.aux_basis, arguments.ecp):
@@ -39,7 +40,7 @@ def from_xyz(arguments: argparse.Namespace) -> tuple[Any, int]:
     try:
         # PySCF prints and warns before it raises.
         with warnings.catch_warnings(action="ignore"), redirect_stdout(StringIO()):
-            mol = _molecule(pyscf, geometry, arguments)
+            mol = _molecule(pyscf, frame, arguments)
             mean_field, v_shape = _mean_field(pyscf, mol, arguments)
     except (pyscf.lib.exceptions.BasisNotFoundError, KeyError, FileNotFoundError) as error:
         reason = " ".join(str(error).split())
@@ -55,7 +56,8 @@ def from_xyz(arguments: argparse.Namespace) -> tuple[Any, int]:
     _refuse_if_too_large(arguments, v_shape, frozen, spins)
 
     progress(
-        f"{arguments.file}: {mol.natm} atoms in Å, {arguments.basis}; starting from PySCF"
+        f"{arguments.file}: {mol.natm} atoms in {'Å' if frame.title.unit == 1 else 'bohr'}, "
+        f"charge {mol.charge}, {mol.spin} unpaired, {arguments.basis}; starting from PySCF"
     )
     if mol.has_ecp():
         progress(
@@ -69,8 +71,8 @@ def from_xyz(arguments: argparse.Namespace) -> tuple[Any, int]:
     return mean_field, frozen
 
 
-def _molecule(pyscf: Any, geometry: xyz.Geometry, arguments: argparse.Namespace) -> Any:
-    basis, charge = arguments.basis, arguments.charge or 0
+def _molecule(pyscf: Any, frame: xyz.Frame, arguments: argparse.Namespace) -> Any:
+    basis, (geometry, title) = arguments.basis, frame
     ecp = arguments.ecp or re.sub("^unc-?", "", basis, flags=re.I)
     elements = sorted(set(geometry.elements))
     potentials = {x: ecp for x in elements if _has_core_potential(pyscf, ecp, x)}
@@ -88,8 +90,8 @@ def _molecule(pyscf: Any, geometry: xyz.Geometry, arguments: argparse.Namespace)
         spin=None,
         verbose=0,
     )
+    charge, spin = _charge_and_spin(arguments, title, mol.nelectron)
     electrons = mol.nelectron - charge
-    spin = electrons % 2 if arguments.spin is None else arguments.spin
     if electrons < 1:
         raise ValueError(f"A charge of {charge} leaves no electrons. Check --charge.")
     if electrons + abs(spin) > 2 * mol.nao:
@@ -104,6 +106,37 @@ def _molecule(pyscf: Any, geometry: xyz.Geometry, arguments: argparse.Namespace)
         )
     mol.charge, mol.spin = charge, spin
     return mol.build()
+
+
+def _charge_and_spin(
+    arguments: argparse.Namespace, title: Title, neutral: int
+) -> tuple[int, int]:
+    """From the flags, or else from the file. The spin is 2S."""
+    stated, spin = title.charge or 0, None
+    if title.multiplicity is not None:
+        spin = title.multiplicity - 1
+    elif title.spin is not None:
+        spin = abs(title.spin) - (neutral - stated - title.spin) % 2
+    fits = spin is None or (
+        0 <= spin <= neutral - stated and (neutral - stated - spin) % 2 == 0
+    )
+    if title.is_bare and not fits:
+        stated, spin = 0, None
+    charge = stated if arguments.charge is None else arguments.charge
+    if arguments.spin is not None:
+        spin = arguments.spin
+    elif spin is None or (charge != stated and fits):  # the file's was of another ion
+        spin = (neutral - charge) % 2
+    elif spin < 0 or (neutral - charge - spin) % 2:
+        raise ValueError(
+            f"{arguments.file} states a spin that {neutral - charge} electrons cannot have. "
+            "Correct its title, or give --charge and --spin."
+        )
+    elif spin:
+        progress(f"{arguments.file} gives the multiplicity {spin + 1}; --spin overrides it")
+    if arguments.charge is None and charge:
+        progress(f"{arguments.file} gives the charge {charge}; --charge overrides it")
+    return charge, spin
 
 
 def _has_core_potential(pyscf: Any, basis: str, element: str) -> bool:

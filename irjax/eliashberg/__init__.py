@@ -12,6 +12,7 @@ from irjax.eliashberg.periodic import Periodic
 from irjax.eliashberg.results import GapResult, Result, Transition
 from irjax.eliashberg.spectrum import Spectrum
 from irjax.eliashberg.transition import critical_temperature
+from irjax.eliashberg.truncated import TruncatedIsotropic
 
 __all__ = [
     "Anisotropic",
@@ -23,6 +24,7 @@ __all__ = [
     "Spectrum",
     "TcDerivatives",
     "Transition",
+    "TruncatedIsotropic",
     "critical_temperature",
     "linearised_gap",
     "normal_state",

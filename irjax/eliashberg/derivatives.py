@@ -1,5 +1,6 @@
 """The derivatives of Tc that have names."""
 
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,6 +10,7 @@ import jax.numpy as jnp
 from irjax.eliashberg.checks import checked_axis
 from irjax.eliashberg.model import Model
 from irjax.eliashberg.transition import critical_temperature
+from irjax.eliashberg.truncated import TruncatedIsotropic
 from irjax.sampling.basis_set import FiniteTempBasisSet
 from irjax.solve.convergence import warn_unless_converged
 
@@ -37,6 +39,13 @@ class TcDerivatives:
 def tc_derivatives(model: Model, bases: FiniteTempBasisSet, **options: Any) -> TcDerivatives:
     """One `jax.grad` of `critical_temperature`, which takes the same options."""
     checked_axis(model, bases)
+    if isinstance(model, TruncatedIsotropic):
+        warnings.warn(
+            "With truncated sums Tc moves in steps, as frequencies cross the cutoff, and "
+            "derivatives miss those: the isotope coefficient is always 1/2. Use Isotropic.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
     spectrum, mu_star = model.spectrum, getattr(model, "mu_star", None)
 
     def tc(alpha2f: Any, mu_star: Any, stretch: jax.Array) -> tuple[jax.Array, jax.Array]:

@@ -11,14 +11,15 @@ from irjax.formats import alpha2f, dos
 
 
 def read_alpha2f(
-    path: str | os.PathLike[str], column: int = 1, *, unit: str | None = None
+    path: str | os.PathLike[str], column: int | None = None, *, unit: str | None = None
 ) -> Spectrum:
-    """Read α²F(ω), as EPW, Quantum ESPRESSO or Elk write it, or from a plain table.
+    """Read α²F(ω), as EPW, Quantum ESPRESSO, ABINIT or Elk write it, or from any table.
 
     Args:
         column: Which α²F to take, where there is one for each smearing. The first is 1.
-        unit: Of the frequencies, if the file does not say: "meV", "eV", "THz", "cm-1", "Ry"
-            or "Ha".
+            The default is the first that is labelled α²F, or else 1.
+        unit: Of the frequencies, if the file does not say: "meV", "eV", "THz", "cm-1", "K",
+            "Ry" or "Ha".
     """
     table = alpha2f.read(path, column, unit)
     return Spectrum(table.frequencies, table.values)
@@ -31,7 +32,7 @@ def read_dos(
     unit: str | None = None,
     window: float | None = None,
 ) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-    """Read the `energies` and `dos` of `FullBandwidth`, from dos.x or a plain table.
+    """Read the `energies` and `dos` of `FullBandwidth`, from dos.x, EPW or any table.
 
     Args:
         fermi_energy: In the unit of the file. The default is the `EFermi` of its header.

@@ -70,7 +70,8 @@ class Isotropic(Model):
         self._set(spectrum=spectrum, mu_star=mu_star, cutoff=cutoff)
 
     def __repr__(self) -> str:
-        return f"Isotropic({self.spectrum!r}, mu_star={self.mu_star}, cutoff={self.cutoff})"
+        name = type(self).__name__
+        return f"{name}({self.spectrum!r}, mu_star={self.mu_star}, cutoff={self.cutoff})"
 
     def _window(self) -> float:
         return _WINDOW_IN_PHONONS * highest_energy(self.spectrum)

@@ -6,10 +6,10 @@ from typing import Any, Self
 import jax
 import numpy as np
 
-from irjax._arrays import working_rounding
 from irjax._checks import finite_real, inspected, real_number
 from irjax._pytree import Frozen
 from irjax.eliashberg.units import KELVIN
+from irjax.formats.alpha2f import NEARLY_ZERO
 from irjax.linalg import host
 from irjax.linalg.host import xp
 
@@ -25,7 +25,8 @@ class Spectrum(Frozen):
     """α²F(ω) on a grid. Integrals over it follow the trapezoidal rule.
 
     Attributes:
-        frequencies: ω in meV, ascending. A point at zero has no weight.
+        frequencies: ω in meV, ascending. A point at zero, or below a hundredth of its
+            step, has no weight.
         alpha2f: α²F(ω), or for several bands α²F_ij(ω) as [i, j, ω], which includes the
             density of states of band j.
     """
@@ -113,8 +114,7 @@ class Spectrum(Frozen):
 
     @property
     def _is_zero(self) -> jax.Array:
-        """To within the rounding of a grid that began below zero."""
-        return self.frequencies <= max(1e-9, 1e3 * working_rounding()) * self._widths
+        return self.frequencies <= 2 * NEARLY_ZERO * self._widths
 
     @property
     def _nonzero(self) -> jax.Array:

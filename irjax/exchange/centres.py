@@ -11,10 +11,11 @@ from irjax.exchange.crystal import atom_index
 from irjax.exchange.images import nearest_images, shortest_images
 from irjax.formats.text import FormatError
 from irjax.formats.wannier_hr import Hamiltonian, gathered
-from irjax.formats.wannier_win import Input
+from irjax.formats.wannier_win import EMPTY_SITE, Input
 
 # A centre that is within this many Å of being as near to another atom lies between them.
 _TIE = 0.1
+_ONE_SITE = 0.9  # Å; no bond but that of H₂ is shorter
 
 
 def assigned(
@@ -32,7 +33,8 @@ def assigned(
         if len(chosen) < size:
             raise FormatError(
                 f"{missing[0]} is missing. It tells the atom of each orbital: run Wannier90 "
-                "with write_xyz = true, or assign every orbital yourself."
+                "with write_xyz = true, give the .win its projections, or assign every "
+                "orbital yourself."
             )
         _warn(f"Without {missing[0]}, each orbital is taken to be at its atom in the .win.")
         return [chosen[orbital] for orbital in range(size)], cells
@@ -68,6 +70,27 @@ def assigned(
             "atoms, and has gone to the nearest. Assign it yourself, to an atom or to none."
         )
     return owners, cells
+
+
+def with_atoms_at(centres: Any, win: Input, name: str) -> Input:
+    """For files that list no atoms: a site for each cluster of the centres of spin up."""
+    if centres is None:
+        raise FormatError(
+            f"{name}: neither atoms nor centres are given. Put a block atoms_frac or "
+            "atoms_cart into the .win."
+        )
+    left, sites = centres[0], []
+    while len(left):
+        _, steps, distances = nearest_images(left - left[0], win.cell)
+        sites.append((left + steps @ win.cell)[distances < _ONE_SITE].mean(axis=0))
+        left = left[distances >= _ONE_SITE]
+    _warn(
+        f"No atoms are listed, so centres within {_ONE_SITE} Å are taken as one site, which "
+        f"gives {len(sites)}, called {EMPTY_SITE}1 and so on. For real atoms, put a .win "
+        f"with them beside {name}."
+    )
+    elements = [EMPTY_SITE] * len(sites)
+    return win._replace(labels=elements, elements=elements, positions=np.array(sites))
 
 
 def homed(hamiltonian: Hamiltonian, cells: Any) -> Hamiltonian:

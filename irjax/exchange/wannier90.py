@@ -1,36 +1,26 @@
 """A model from two runs of Wannier90, one for each spin."""
 
 import os
-import re
 import warnings
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from irjax.exchange.aliases import ambiguous_periods, shortened
-from irjax.exchange.centres import assigned, homed
+from irjax.exchange.centres import assigned, homed, with_atoms_at
 from irjax.exchange.crystal import names_of
 from irjax.exchange.gauge import unlike_orbitals
+from irjax.exchange.misplacement import in_wrong_cells
 from irjax.exchange.model import TightBinding
-from irjax.formats import wannier_centres, wannier_hr, wannier_win, wannier_wsvec
+from irjax.exchange.run import Run, read_run
 from irjax.formats.text import FormatError
 from irjax.formats.wannier_hr import Hamiltonian
+from irjax.formats.wannier_win import Input
 
 Path = str | os.PathLike[str]
 
 _SAME_PLACE = 1e-3  # Å
-_SPIN_SUFFIX = re.compile(r"[._-](up|down|dn|dw|1|2)$", re.I)
 _MISMATCH = "The spin files do not match"
-
-
-class Run(NamedTuple):
-    name: str
-    win_name: str
-    hamiltonian: Hamiltonian
-    win: wannier_win.Input
-    centres: Any  # None if the file is absent
-    seed: str
-    has_wsvec: bool
 
 
 def read_wannier90(
@@ -42,9 +32,10 @@ def read_wannier90(
     n_electrons: Any = None,
     orbital_atoms: Any = None,
 ) -> TightBinding:
-    """The model in eV and Å, from two `_hr.dat` files and the files beside them.
+    """The model in eV and Å, from two `_hr.dat` or `_tb.dat` and the files beside them.
 
-    Those are the `.win`, the `_centres.xyz`, and the `_wsvec.dat` if there is one.
+    Those are the `.win`, which a `_tb.dat` can do without, and the `_centres.xyz` and
+    `_wsvec.dat` if they are there. Without centres, the projections of the `.win` serve.
 
     Args:
         mesh: The k-points along each of the three axes. The default is `mp_grid`.
@@ -52,26 +43,24 @@ def read_wannier90(
         orbital_atoms: The index or name of each orbital's atom, or None for no atom; or a
             mapping {orbital: atom} for some of them. The default is the nearest atom.
     """
-    runs = [_read_run(os.fspath(path)) for path in (up, down)]
+    runs = [read_run(os.fspath(path)) for path in (up, down)]
     _require_matching(*runs)
     win, size = runs[0].win, runs[0].hamiltonian.h.shape[1]
     missing = [f"{run.seed}_centres.xyz" for run in runs if run.centres is None]
-    centres = None if missing else np.array([run.centres for run in runs])
+    centres: Any = None if missing else np.array([run.centres for run in runs])
+    if not win.elements:
+        win = with_atoms_at(centres, win, runs[0].name)
     names = names_of(win.elements)
     owners, cells = assigned(centres, win, names, size, orbital_atoms, missing)
     _check_labels(win.labels, names)
-    if any(run.win.translate_home_cell for run in runs):
+    if not all(run.knows_cells for run in runs):
         cells = np.zeros_like(cells)
-        warnings.warn(
-            "With translate_home_cell, the centres do not tell in which cell an orbital "
-            "lies. Each is taken to be at its atom in the .win; to be sure, turn it off.",
-            RuntimeWarning,
-            stacklevel=2,
-        )
-    vectors, h = _on_common_vectors(
-        [_placed(run, owners, shifts) for run, shifts in zip(runs, cells, strict=True)]
-    )
+    for assumption in dict.fromkeys(run.assumption for run in runs if run.assumption):
+        warnings.warn(assumption, RuntimeWarning, stacklevel=2)
+    sites = [_sites(run, win, owners, x) for run, x in zip(runs, cells, strict=True)]
+    vectors, h = _on_common_vectors(list(map(_placed, runs, sites, cells)))
     _require_two_spins(runs, vectors, h, owners)
+    _check_places(vectors, h, sites[0], win.cell, owners)
     if mu is None and n_electrons is None:
         mu = _stated(runs, "fermi_energy", "the Fermi energy or the number of electrons")
     return TightBinding(
@@ -86,44 +75,6 @@ def read_wannier90(
         elements=win.elements,
         orbital_atoms=owners,
     )
-
-
-def _seed(name: str) -> str:
-    os.stat(name)  # a wrong path must not pass for a missing .win
-    match = re.fullmatch(r"(.*)_hr\.dat(\.gz)?", name, re.I | re.S)
-    if not match:
-        raise FormatError(
-            f"{name}: expected a file named SEED_hr.dat, with SEED.win and "
-            "SEED_centres.xyz beside it."
-        )
-    return match[1]
-
-
-def _found(*names: str) -> str | None:
-    candidates = (name + ending for name in names for ending in ("", ".gz"))
-    return next(filter(os.path.exists, candidates), None)
-
-
-def _read_run(name: str) -> Run:
-    seed = _seed(name)
-    win_name = _found(f"{seed}.win", f"{_SPIN_SUFFIX.sub('', seed)}.win")
-    if win_name is None:
-        raise FormatError(
-            f"{seed}.win is missing. It gives the cell and the atoms: put the input file of "
-            f"Wannier90 beside {name}."
-        )
-    win, hamiltonian = wannier_win.read(win_name), wannier_hr.read(name)
-    size = hamiltonian.h.shape[1]
-    if win.num_wann not in (None, size):
-        raise FormatError(
-            f"{name} has {size} orbitals, but {win_name} has num_wann = {win.num_wann}. "
-            "They do not match: use the files of one run."
-        )
-    if shifts := _found(f"{seed}_wsvec.dat"):
-        hamiltonian = wannier_wsvec.apply(shifts, hamiltonian)
-    xyz = _found(f"{seed}_centres.xyz")
-    centres = wannier_centres.read(xyz, size, len(win.elements)) if xyz else None
-    return Run(name, win_name, hamiltonian, win, centres, seed, shifts is not None)
 
 
 def _require_matching(up: Run, down: Run) -> None:
@@ -143,7 +94,7 @@ def _require_matching(up: Run, down: Run) -> None:
         difference = "cells"
     elif (
         up.win.elements != down.win.elements
-        or np.abs(up.win.positions - down.win.positions).max() > _SAME_PLACE
+        or np.abs(up.win.positions - down.win.positions).max(initial=0) > _SAME_PLACE
     ):
         difference = "atoms"
     elif up.win.mp_grid != down.win.mp_grid:
@@ -159,7 +110,7 @@ def _require_matching(up: Run, down: Run) -> None:
 def _stated(runs: list[Run], keyword: str, what: str) -> Any:
     values = {getattr(run.win, keyword) for run in runs} - {None}
     if len(values) != 1:
-        state = "differ in" if values else "have no"
+        state = "differ in" if values else "are absent, or have no"
         raise ValueError(f"Give {what}: the .win files {state} {keyword}.")
     return values.pop()
 
@@ -176,15 +127,28 @@ def _check_labels(labels: list[str], names: tuple[str, ...]) -> None:
             return
 
 
-def _placed(run: Run, owners: list[int | None], cells: Any) -> Hamiltonian:
-    """With R as the lattice vector between the atoms of the two orbitals."""
-    win = run.win
+def _sites(run: Run, win: Input, owners: list[int | None], cells: Any) -> Any:
+    """Of the orbitals, once each is in the home cell."""
     sites = np.zeros(cells.shape) if run.centres is None else run.centres - cells @ win.cell
     for orbital, atom in enumerate(owners):
         if atom is not None:
             sites[orbital] = win.positions[atom]
-    periods = ambiguous_periods(run.hamiltonian.vectors, cells, win)
-    return shortened(homed(run.hamiltonian, cells), periods, sites, win.cell)
+    return sites
+
+
+def _placed(run: Run, sites: Any, cells: Any) -> Hamiltonian:
+    """With R as the lattice vector between the atoms of the two orbitals."""
+    periods = ambiguous_periods(run.hamiltonian.vectors, cells, run.win)
+    return shortened(homed(run.hamiltonian, cells), periods, sites, run.win.cell)
+
+
+def _check_places(vectors: Any, h: Any, sites: Any, cell: Any, owners: Any) -> None:
+    if (misplaced := in_wrong_cells(vectors, h, sites, cell, owners) + 1).size:
+        _warn(
+            f"The hoppings of Wannier function {', '.join(map(str, misplaced))} reach far, "
+            "and would be much shorter from another cell. If a centre is misplaced, J lands "
+            "on the wrong bonds: use the centres of the run that wrote H."
+        )
 
 
 def _on_common_vectors(spins: list[Hamiltonian]) -> tuple[Any, Any]:

@@ -16,6 +16,14 @@ Floats = NDArray[np.float64]
 
 # In meV. No solid has its highest phonon outside this range.
 _PLAUSIBLE = 1.0, 1000.0
+# Programs start at 1e-5 to avoid dividing by 0, and α²F/ω is then noise over nothing. So a
+# frequency below this share of its step counts as zero.
+NEARLY_ZERO = 0.01
+
+_ALPHA2F = re.compile(
+    r"(?<![a-z])(?:a|α|alpha)\W{0,3}(?:2|²|sq)[\W_]{0,3}f|eliashberg", re.I
+)
+_TRANSPORT = re.compile(r"(?:2|²)\W?f[\W_]{0,2}tr(?![a-z])|(?<![a-z])tr[\W_]a?\^?2", re.I)
 
 
 class Alpha2F(NamedTuple):
@@ -35,10 +43,12 @@ class _Layout(NamedTuple):
     lacks_footer: bool = False
 
 
-def read(path: str | os.PathLike[str], column: int = 1, unit: str | None = None) -> Alpha2F:
-    table = read_table(read_text(path))
+def read(
+    path: str | os.PathLike[str], column: int | None = None, unit: str | None = None
+) -> Alpha2F:
+    table = read_table(read_text(path), _ALPHA2F)
     layout = _layout_of(table)
-    numbers = table.numbers(_lines_per_record(table) if layout.name == "matdyn.x" else 1)
+    numbers = table.numbers(_lines_per_record(table, layout))
     if layout.lacks_footer and unit is None:
         raise table.file.error(
             table.rows[-1][0],
@@ -51,16 +61,19 @@ def read(path: str | os.PathLike[str], column: int = 1, unit: str | None = None)
         spectra = spectra[:1]
     elif _second_half_is_cumulative(table, omega, spectra):
         spectra = spectra[: len(spectra) // 2]
+    column = _labelled_column(table, len(spectra)) if column is None else column
     if not 1 <= _whole(column) <= len(spectra):
         raise table.file.error(
             None,
             f"there is no α²F column {column}. This file has {len(spectra)}, and the first "
             "after the frequencies is column 1.",
         )
+    _require_not_transport(table, column)
     couplings = [float(_cumulative_coupling(omega, values)[-1]) for values in spectra]
     spread = min(couplings), max(couplings)
     omega, values = _stable_part(table, omega, spectra[column - 1])
     _check_plausible(table, omega, values, unit)
+    _check_first_point(table, omega, values)
     _compare_with_footer(table, column, _cumulative_coupling(omega, values)[-1])
     return Alpha2F(omega, values, layout.name, unit, source, column, len(spectra), spread)
 
@@ -78,6 +91,8 @@ def _layout_of(table: Table) -> _Layout:
     matdyn_footer = "lambda" in footer and "delta" in footer
     if matdyn_footer or "a2f total" in header:
         return _Layout("matdyn.x", "Ry", "lambda" not in footer)
+    if "abinit package" in header:
+        return _Layout("ABINIT", "Ha")
     if "a2f dos" in header:
         return _Layout("alpha2f.x")
     return _Layout("lambda.x" if "e thz" in header else "table")
@@ -87,10 +102,41 @@ def _words(lines: list[str]) -> str:
     return " ".join(re.findall("[a-z0-9]+", " ".join(lines).lower()))
 
 
-def _lines_per_record(table: Table) -> int:
-    """A wrapped record has the frequency and the total on a line, and then the modes."""
+def _lines_per_record(table: Table, layout: _Layout) -> int:
     counts = [len(row) for _, row in table.rows]
-    return counts.index(2, 1) if counts[0] == 2 and 2 in counts[1:] else 1
+    if layout.name == "matdyn.x":  # the frequency and the total, and then the modes
+        return counts.index(2, 1) if counts[0] == 2 and 2 in counts[1:] else 1
+    if layout.name != "EPW" or counts[0] < 11:
+        return 1
+    # EPW fills each line of a record but the last, which may happen to be full too.
+    last = next((i for i, count in enumerate(counts) if count < counts[0]), None)
+    if last is not None and counts[: last + 1] == counts[last + 1 : 2 * last + 2]:
+        return last + 1
+    stated = re.search(r"for (\d{1,4}) smearing", _words(table.header))
+    return max(1, (2 * int(stated[1]) + 1) // counts[0]) if stated else 1
+
+
+def _labelled_column(table: Table, count: int) -> int:
+    labels = enumerate(table.labels[1 : count + 1], start=1)
+    named = (i for i, x in labels if _ALPHA2F.search(x) and not _TRANSPORT.search(x))
+    return next(named, 1)
+
+
+def _require_not_transport(table: Table, column: int) -> None:
+    """EPW writes it in the very layout of α²F, so only its name tells."""
+    label = "".join(table.labels[column : column + 1])
+    titles = [x for x in table.header if _ALPHA2F.search(x) or _TRANSPORT.search(x)]
+    in_title = titles and all(
+        _TRANSPORT.search(x) or "transport" in x.lower() for x in titles
+    )
+    if _TRANSPORT.search(f"{os.path.basename(table.file.name)} {label}") or (
+        in_title and not _ALPHA2F.search(label)
+    ):
+        raise table.file.error(
+            None,
+            "by its name or header this is the transport function α²F_tr, which gives the "
+            "resistivity and not Tc. Use the file of α²F; or if this is it, rename it.",
+        )
 
 
 def _second_half_is_cumulative(table: Table, omega: Floats, spectra: Floats) -> bool:
@@ -104,7 +150,8 @@ def _second_half_is_cumulative(table: Table, omega: Floats, spectra: Floats) -> 
 
 
 def _cumulative_coupling(omega: Floats, values: Floats) -> Floats:
-    density = 2 * values / np.where(omega > 1e-9, omega, np.inf)
+    is_zero = omega <= NEARLY_ZERO * np.diff(omega, append=omega[-1])
+    density = 2 * values / np.where(is_zero, np.inf, omega)
     return np.append(0, np.cumsum(np.diff(omega) * (density[1:] + density[:-1]) / 2))
 
 
@@ -140,6 +187,18 @@ def _check_plausible(table: Table, omega: Floats, values: Floats, unit: str) -> 
             f"α²F ends at {values[-1] / values.max():.0%} of its peak. If the file or its "
             "range of frequencies is cut short, λ and Tc are too low.",
         )
+
+
+def _check_first_point(table: Table, omega: Floats, values: Floats) -> None:
+    step, total = omega[1] - omega[0], _cumulative_coupling(omega, values)[-1]
+    if NEARLY_ZERO * step < omega[0] < step / 4:
+        share = step * values[0] / omega[0] / total
+        if abs(share) > 0.02:
+            _warn(
+                table,
+                f"the first row alone gives {share:.0%} of λ, since its frequency is so "
+                "low. If its α²F is only noise, remove that row.",
+            )
 
 
 def _compare_with_footer(table: Table, column: int, coupling: float) -> None:

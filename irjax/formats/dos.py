@@ -1,8 +1,8 @@
-"""An electronic density of states, from Quantum ESPRESSO's dos.x or as a plain table."""
+"""An electronic density of states, from Quantum ESPRESSO's dos.x, from EPW or any table."""
 
 import os
 import re
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,7 +11,13 @@ from irjax.formats.table import MEV, Table, read_table, unit_spelled
 from irjax.formats.text import read_text
 
 _FERMI = re.compile(
-    r"e_?fermi[\s=:,;\"]*([+-]?\d+(?:[.,]\d+)?(?:[ED][+-]?\d+)?)[\s,;\"]*(\w*)", re.I
+    r"\b(?:e_?fermi|e_?f|fermi\W?(?:energy|level))[\s,;]*+(?:[(\[](\w++)[)\]])?[\s=:,;\"]*+"
+    r"([+-]?\d++(?:[.,]\d*+)?(?:[ED][+-]?\d+)?)[\s,;\"]*+(\w*)",
+    re.I,
+)
+_DOS = re.compile(r"dos|states|total", re.I)
+_SPINS = re.compile(
+    r"(?:up|↑|spin\W?1)(?![a-z]).{0,60}?(?:dw|dn|down|↓|spin\W?2)(?![a-z])", re.I
 )
 _FROM_FERMI = re.compile(r"\be\s*[-−]\s*e_?f", re.I)
 
@@ -34,21 +40,9 @@ class DensityOfStates(NamedTuple):
 def read(
     path: str | os.PathLike[str], fermi_energy: float | None = None, unit: str | None = None
 ) -> DensityOfStates:
-    table = read_table(read_text(path))
+    table = read_table(read_text(path), _DOS)
     numbers, unit = table.numbers(), table.unit(unit)[0]
-    energies, values, rest = numbers[:, 0], numbers[:, 1], numbers[:, 2:]
-    if re.search("dosup.*dosdw", " ".join(table.header), re.I) and numbers.shape[1] > 2:
-        if np.abs(values - numbers[:, 2]).sum() > 0.01 * np.abs(values).sum():
-            raise table.file.error(
-                None, "the two spins differ, and magnets are not covered. Use nspin = 1."
-            )
-        values, rest = values + numbers[:, 2], numbers[:, 3:]
-    if rest.size and (np.diff(rest, axis=0) < -1e-3 * np.abs(rest).max()).any():
-        raise table.file.error(
-            None,
-            "there are several densities, and the total is needed. Keep only that, as the "
-            "second column.",
-        )
+    energies, values = numbers[:, 0], _total(table, numbers)
     if fermi_energy is None:
         fermi_energy = _stated_fermi_energy(table, unit)
     if not energies[0] < fermi_energy < energies[-1]:
@@ -58,6 +52,32 @@ def read(
             f"from {energies[0]:g} to {energies[-1]:g}. Check it, and the file.",
         )
     return DensityOfStates(MEV[unit] * (energies - fermi_energy), values, fermi_energy, unit)
+
+
+def _total(table: Table, numbers: Any) -> Any:
+    _, values, *rest = numbers.T
+    for label, column in zip(table.labels, numbers.T, strict=False):
+        if "tot" in label.lower() and (np.diff(column) < 0).any():  # and not its integral
+            return column
+    # For a plot, spin down is often negated.
+    down = np.sign(rest[0].sum()) * rest[0] if rest else 0
+    if rest and np.abs(values - down).sum() <= 0.01 * np.abs(values).sum():
+        values, rest = values + down, rest[1:]
+    elif rest and _SPINS.search(table.header[-1][:2000] if table.header else ""):
+        raise table.file.error(
+            None, "the two spins differ, and magnets are not covered. Use nspin = 1."
+        )
+    # An integral falls only where the density is negative, as in the tails of a smearing.
+    falls = np.minimum(values[1:], values[:-1]) < 0
+    for column in rest:
+        steps = np.diff(column)
+        if (steps[~falls] < -1e-3 * np.abs(column).max()).any():
+            raise table.file.error(
+                None,
+                "there are several densities, and the total is needed. Label it 'total', or "
+                "keep only that, as the second column.",
+            )
+    return values
 
 
 def _stated_fermi_energy(table: Table, unit: str) -> float:
@@ -71,5 +91,5 @@ def _stated_fermi_energy(table: Table, unit: str) -> float:
             "the header has no EFermi. Give fermi_energy in the unit of the file; it is 0 "
             "if the energies are measured from there.",
         )
-    scale = MEV[unit_spelled(match[2]) or unit] / MEV[unit]
-    return scale * table.file.number(1, match[1].replace(",", "."))
+    scale = MEV[unit_spelled(match[1] or match[3]) or unit] / MEV[unit]
+    return scale * table.file.number(1, match[2].replace(",", "."))

@@ -1,138 +1,104 @@
 """FCIDUMP: a namelist, then lines `value i j k l` in chemists' notation."""
 
-import itertools
 import os
-from array import array
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from irjax.formats import fcidump_spins as spins
-from irjax.formats.fcidump_header import MAX_ORBITALS, Lines, read_layout
-from irjax.formats.text import TextFile, fields, read_text
-
-# Copies of one integral may differ by the writer's rounding, and no more.
-_REPEAT_TOLERANCE = 1e-7
+from irjax.formats.fcidump_classes import ROUNDING, classes_of, fill, with_twins
+from irjax.formats.fcidump_header import Layout, read_layout, require_few_if_complex
+from irjax.formats.fcidump_records import Records, read_records
+from irjax.formats.fcidump_symmetry import symmetry_of
+from irjax.formats.text import TextFile, read_text
 
 
 class Fcidump(NamedTuple):
     """If the spins have different orbitals, h has a spin axis first, and v has two."""
 
-    h: NDArray[np.float64]
-    v: NDArray[np.float64]
+    h: Any
+    v: Any  # complex, unless the symmetry is eightfold
     n_electrons: int | tuple[int, int]  # a pair, unless it is a restricted closed shell
     constant: float
 
 
-def read(path: str | os.PathLike[str]) -> Fcidump:
+class Assumptions(NamedTuple):
+    symmetry: int
+    reason: str
+    spin_orbitals: bool  # they have no definite spin, so all electrons count as up
+
+
+def read(path: str | os.PathLike[str], symmetry: int | None = None) -> Fcidump:
     """The integrals, with all their symmetric copies."""
-    file = read_text(path)
-    lines = file.lines()
-    layout = read_layout(file, lines)
-    numbers, values, indices = _read_records(file, lines, layout.listed)
-    _require_known_patterns(file, numbers, indices)
-    _require_complete(file, numbers, indices)
-    absent = np.setdiff1d(np.arange(1, layout.listed + 1), indices)
-    if absent.size:
-        raise file.error(
-            None,
-            f"orbital {absent[0]} has no integrals, though NORB = {layout.listed}. Correct "
-            "NORB, or list the orbital's energy in h even if it is zero.",
+    return read_with_assumptions(path, symmetry)[0]
+
+
+def read_with_assumptions(
+    path: str | os.PathLike[str], symmetry: int | None = None
+) -> tuple[Fcidump, Assumptions]:
+    if symmetry not in (None, 4, 8):
+        raise ValueError(
+            f"symmetry must be 8 for real orbitals or 4 for complex ones, got {symmetry!r}."
         )
+    file = read_text(path)
+    layout = read_layout(file)
+    records = read_records(file, layout.last_line, layout.listed)
+    _require_complete(file, records, layout)
     if layout.dialect == "blocks":
-        numbers, values, indices = spins.from_blocks(file, numbers, values, indices)
+        records = spins.from_blocks(file, records)
     count = 1 if layout.dialect == "restricted" else 2
     if count == 2:
-        spins.require_conserved(file, numbers, indices)
+        spins.require_conserved(file, records)
+    used = records.used
+    constants, one, two = (classes_of(file, records.where(used == x)) for x in (0, 2, 4))
+    found = symmetry_of(file, layout, two, one.records, symmetry)
+    if found.fold == 4:
+        require_few_if_complex(file, layout)
 
-    def distinct(used: int) -> tuple[Any, Any, Any]:
-        """The values of the records with so many indices, their orbitals and spins."""
-        kind = np.count_nonzero(indices, axis=1) == used
-        value, index = _distinct(file, numbers[kind], values[kind], indices[kind])
-        return value, *np.divmod(index, count)
-
-    n = layout.listed // 2 if layout.dialect == "spin orbitals" else layout.listed
-    h, v = np.zeros((count, n, n)), np.zeros((count, count, n, n, n, n))
-    value, (i, j, _, _), (s, _, _, _) = distinct(2)
-    h[s, i, j] = h[s, j, i] = value
-    value, (i, j, k, l), (s, _, t, _) = distinct(4)
-    for (p, q), (r, u) in itertools.product([(i, j), (j, i)], [(k, l), (l, k)]):
-        v[s, t, p, q, r, u] = v[t, s, r, u, p, q] = value
-
-    constant, pair = float(distinct(0)[0][0]), (layout.up, layout.down)
-    if count == 2:
-        return Fcidump(h, v, pair, constant)
-    return Fcidump(h[0], v[0, 0], sum(pair) if layout.up == layout.down else pair, constant)
+    n = layout.orbitals
+    v = np.zeros((count, count, n, n, n, n), float if found.fold == 8 else complex)
+    fill(v, with_twins(two.records, found.implied))
+    h, constant = _one_electron(one.records, count, n), _constant(file, constants.records)
+    pair, general = (layout.up, layout.down), False
+    if count == 1:
+        h, v = h[0], v[0, 0]
+        general = symmetry != 8 and spins.are_spin_orbitals(file, layout, h, v)
+    closed = count == 1 and layout.up == layout.down
+    electrons = (sum(pair), 0) if general else sum(pair) if closed else pair
+    return Fcidump(h, v, electrons, constant), Assumptions(found.fold, found.reason, general)
 
 
-def _read_records(file: TextFile, lines: Lines, n: int) -> tuple[Any, Any, Any]:
-    """Line numbers, values and indices[record, 4]."""
-    numbers, values, indices = array("q"), array("d"), array("q")
-    orbitals = {str(index): index for index in range(n + 1)}
-    for number, content in lines:
-        record = fields(content)
-        if len(record) != 5:
-            raise file.error(
-                number,
-                f"expected a real value and four indices, got {content[:70]!r}. The "
-                "file is damaged or cut short; write it again.",
-            )
-        numbers.append(number)
-        values.append(file.number(number, record[0]))
-        for field in record[1:]:
-            index = orbitals[field] if field in orbitals else file.number(number, field)
-            if not (0 <= index <= n and index == int(index)):
-                raise file.error(
-                    number,
-                    f"the index {field[:40]} is not a whole number from 0 to NORB = {n}. "
-                    "Check NORB, or write the file again.",
-                )
-            indices.append(int(index))
-    return np.array(numbers), np.array(values), np.array(indices).reshape(-1, 4)
-
-
-def _require_known_patterns(file: TextFile, numbers: Any, indices: Any) -> None:
-    used = np.count_nonzero(indices, axis=1)
-    unknown = (used == 3) | ((indices > 0) != (np.arange(4) < used[:, None])).any(axis=1)
-    if unknown.any():
+def _require_complete(file: TextFile, records: Records, layout: Layout) -> None:
+    # Writers put h last, so a file that lacks it has lost its end.
+    if 2 not in records.used:
         raise file.error(
-            numbers[unknown][0],
-            "the indices must be 'i j k l', 'i j 0 0', 'i 0 0 0' or '0 0 0 0', with "
-            "orbitals counted from 1.",
-        )
-
-
-def _require_complete(file: TextFile, numbers: Any, indices: Any) -> None:
-    # Writers put these last, so a file that lacks them has lost its end.
-    last = numbers[-1] if len(numbers) else None
-    used = np.count_nonzero(indices, axis=1)
-    if 2 not in used:
-        raise file.error(
-            last,
+            records.lines[-1] if len(records.lines) else None,
             "the file ends without one-electron integrals ('value i j 0 0'). It is "
             "probably cut short; write or copy it again.",
         )
-    if 0 not in used:
+    listed = np.bincount(records.indices.ravel(), minlength=layout.listed + 1)
+    for orbital in 1 + np.flatnonzero(listed[1:] == 0)[:1]:
         raise file.error(
-            last,
-            "the file ends without the constant ('value 0 0 0 0'). It is probably cut "
-            "short; if it is whole, add the line '0.0 0 0 0 0'.",
+            None,
+            f"orbital {orbital} has no integrals, though NORB = {layout.listed}. Correct "
+            "NORB, or list the orbital's energy in h even if it is zero.",
         )
 
 
-def _distinct(file: TextFile, numbers: Any, values: Any, indices: Any) -> tuple[Any, Any]:
-    """One value for each set of equivalent integrals, with its zero-based indices."""
-    base = 2 * MAX_ORBITALS + 1
-    pairs = np.sort(indices.reshape(-1, 2, 2), axis=2) @ [base, 1]
-    keys = np.sort(pairs, axis=1) @ [base**2, 1]
-    _, first, group = np.unique(keys, return_index=True, return_inverse=True)
-    conflict = np.abs(values - values[first][group]) > _REPEAT_TOLERANCE
-    if conflict.any():
-        record = np.argmax(conflict)
-        raise file.error(
-            numbers[record],
-            f"this contradicts line {numbers[first[group[record]]]}, which gives the same "
-            "integral. The orbitals must be real; if each spin has its own, add IUHF=1.",
+def _one_electron(records: Records, count: int, n: int) -> Any:
+    values = records.values
+    values = values if np.abs(values.imag).max(initial=0) > ROUNDING else values.real
+    (i, j, _, _), (s, _, _, _) = np.divmod(records.indices.T - 1, count)
+    h = np.zeros((count, n, n), values.dtype)
+    h[s, i, j], h[s, j, i] = values, values.conj()
+    return h
+
+
+def _constant(file: TextFile, records: Records) -> float:
+    if not len(records.values):
+        file.warn(
+            None,
+            "there is no constant ('value 0 0 0 0'), so it is taken to be 0. Programs write "
+            "it last: the file may be cut short. If it is whole, add '0.0 0 0 0 0'.",
         )
-    return values[first], (indices[first] - 1).T
+    return float(records.values.real.sum())

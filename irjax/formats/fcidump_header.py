@@ -2,7 +2,6 @@
 
 import itertools
 import re
-from collections.abc import Iterator
 from typing import NamedTuple
 
 from irjax.formats.text import TextFile
@@ -11,22 +10,27 @@ MAX_ORBITALS = 128
 MAX_UNRESTRICTED_ORBITALS = 90  # whose four blocks of v take as much memory
 
 _MAX_HEADER_LINES = 1000
-_START = re.compile(r"[&$]\s*FCI\b", re.I)
+_START = re.compile(r"[&$]\s*+FCI\b", re.I)
 _END = re.compile(r"[&$]\s*END\b|/(?=[\s,;\"]*$)", re.I)
-_KEY = re.compile(r"([A-Z]\w*)\s*=[\s,;\"]*([^\s,;\"]*)")
-
-Lines = Iterator[tuple[int, str]]
+_KEY = re.compile(r"\b([A-Z]\w*+)\s*+=")
+_VALUE = re.compile(r"[^\s,;\"]+")
+_INTEGERS = re.compile(r"(?:(\d{1,3})\*)?([+-]?\d{1,9})", re.ASCII)  # Fortran's 3*0
 
 
 class Layout(NamedTuple):
+    last_line: int
     listed: int  # NORB
+    orbitals: int  # of each spin
     dialect: str  # "restricted", "spin orbitals" or "blocks"
     up: int
     down: int
+    is_general: bool  # no integral goes without saying
+    lz: list[int] | None  # of each orbital, or spin orbital if the spins differ
 
 
-def _header_text(file: TextFile, lines: Lines) -> tuple[int, str]:
-    """The namelist's first line number and its text. Anything before it is a title."""
+def _header_text(file: TextFile) -> tuple[int, int, str]:
+    """The namelist's first and last line, and its text. Anything before it is a title."""
+    lines = file.lines()
     for number, content in lines:
         if start := _START.search(content):
             first = number
@@ -41,23 +45,45 @@ def _header_text(file: TextFile, lines: Lines) -> tuple[int, str]:
         text += "\n" * (number - previous) + content[: end.start() if end else None]
         previous = number
         if end:
-            return first, text.upper()
+            return first, number, text.upper()
     raise file.error(first, "the header never ends. Close it with a line '&END'.")
 
 
-def _read_header(file: TextFile, lines: Lines) -> dict[str, tuple[int, str]]:
-    """Each key's line and first value."""
-    first, text = _header_text(file, lines)
+def _read_header(file: TextFile) -> tuple[int, dict[str, tuple[int, str]], list[str]]:
+    """Its last line, each key's line and first value, and all the values of SYMLZ."""
+    line, last, text = _header_text(file)
+    parts = _KEY.split(text)
+    lz: list[str] = []
     header: dict[str, tuple[int, str]] = {}
-    for match in _KEY.finditer(text):
-        line, (key, value) = first + text.count("\n", 0, match.start()), match.groups()
-        if header.setdefault(key, (line, value))[1] != value:
+    for before, key, after in zip(parts[:-1:2], parts[1::2], parts[2::2], strict=True):
+        line, values = line + before.count("\n"), _VALUE.findall(after) or [""]
+        if header.setdefault(key, (line, values[0]))[1] != values[0]:
             raise file.error(line, f"{key} is given twice, with two values. Keep one.")
-    return header
+        lz = values if key == "SYMLZ" else lz
+    return last, header, lz
 
 
-def read_layout(file: TextFile, lines: Lines) -> Layout:
-    header = _read_header(file, lines)
+def _angular_momenta(words: list[str], listed: int, dialect: str) -> list[int] | None:
+    """Unless there is not one for each orbital."""
+    matches = filter(None, map(_INTEGERS.fullmatch, words[: listed + 1]))
+    lz = [int(match[2]) for match in matches for _ in range(int(match[1] or 1))]
+    copies = 2 if dialect == "blocks" else 1
+    return [m for m in lz for _ in range(copies)] if len(lz) == listed else None
+
+
+def require_few_if_complex(file: TextFile, layout: Layout) -> None:
+    real = MAX_ORBITALS if layout.dialect == "restricted" else MAX_UNRESTRICTED_ORBITALS
+    limit = int(real / 2**0.25)  # which takes as much memory
+    if layout.orbitals > limit:
+        raise file.error(
+            None,
+            f"complex orbitals are limited to {limit} of each spin, but there are "
+            f"{layout.orbitals}. Use a smaller basis set or an active space.",
+        )
+
+
+def read_layout(file: TextFile) -> Layout:
+    last_line, header, symlz = _read_header(file)
 
     def integer(key: str) -> int:
         if key not in header:
@@ -76,8 +102,8 @@ def read_layout(file: TextFile, lines: Lines) -> Layout:
     if flag("TREL"):
         raise file.error(
             header["TREL"][0],
-            "TREL marks complex, relativistic integrals, which are not supported. Write the "
-            "file from an RHF, ROHF or UHF calculation.",
+            "TREL marks relativistic integrals, whose Kramers copies may be left out. If "
+            "this file has them all, remove TREL, and set MS2 equal to NELEC.",
         )
     dialect = "blocks" if flag("IUHF") else "spin orbitals" if flag("UHF") else "restricted"
     listed, n_electrons = integer("NORB"), integer("NELEC")
@@ -109,4 +135,5 @@ def read_layout(file: TextFile, lines: Lines) -> Layout:
             f"{n} orbitals cannot hold NELEC = {n_electrons} electrons with MS2 = {spin}. "
             "Correct the header.",
         )
-    return Layout(listed, dialect, up, up - spin)
+    lz = _angular_momenta(symlz, listed, dialect)
+    return Layout(last_line, listed, n, dialect, up, up - spin, flag("IGENERAL"), lz)

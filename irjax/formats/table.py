@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from irjax._units import HARTREE, PLANCK, SPEED_OF_LIGHT
+from irjax._units import BOLTZMANN, HARTREE, PLANCK, SPEED_OF_LIGHT
+from irjax.formats.spreadsheet import by_header, require_no_error_cell
 from irjax.formats.text import TextFile, fields, is_number
 
 MAX_ROWS = 100_000
@@ -16,6 +17,7 @@ MEV = {
     "eV": 1e3,
     "THz": 1e15 * PLANCK,
     "cm-1": 1e5 * PLANCK * SPEED_OF_LIGHT,
+    "K": 1e3 * BOLTZMANN,
     "Ry": 500 * HARTREE,
     "Ha": 1e3 * HARTREE,
 }
@@ -23,13 +25,26 @@ _SPELLINGS = {
     "meV": "mev",
     "eV": "ev",
     "THz": "thz",
-    "cm-1": r"cm\^?[{(]?-1|cm⁻¹|1/cm",
+    "cm-1": r"cm\$?(?:\^|\*\*)?[{(]?-1|cm⁻¹|1/cm|inv(?:erse)?\W?cm|cm_?inv",
+    "K": "(?-i:K)|kelvins?",
     "Ry": "ry|ryd|rydbergs?",
     "Ha": "ha|hartrees?",
 }
 # A unit counts after the name of the column, but not after "Fermi energy" or "smearing".
-_NAME = r"e\W+e_?f\w*|[efwωΩν]|omega|freq\w*|energ\w*|units?"
-_LABEL = rf"(?:^[\W\d]*|[,;:]\W*)(?:phonon\W*)?(?:{_NAME})"
+_NAME = (
+    r"e\W{1,3}e_?f\w*|(?:[ħℏh]|hbar)?\W{0,3}(?:[wωΩν]|omegas?|nu)(?:_?(?:q|ph))?|[ef]|freq\w*|energ\w*|"
+    r"wave\W?numbers?|raman\Wshift"
+)
+_PHONON = r"(?:(?:phonon|boson|angular)[\W_]{0,3})?"
+_LABEL = rf"(?:^[\W\d]*+|[,;:.]\W*+){_PHONON}(?:{_NAME}|units?)"
+_FIRST_COLUMN = re.compile(
+    rf"\W*+{_PHONON}(?:{_NAME})(?:_?(?:{'|'.join(_SPELLINGS.values())}))?(?![\w'])(?!\W*[(\[][wων])",
+    re.I,
+)
+# These also mean a wave vector and arbitrary units, so any other unit in a header prevails.
+_LAST_RESORTS = {"K": _SPELLINGS["K"], "Ha": r"a\.?\s?u\.?|atomic\Wunits"}
+_LONGEST_LABELS = 2000
+_LARGEST = 1e100
 _DECIMAL_COMMA = re.compile(r"[+-]?\d+(,\d+)?([ED][+-]?\d+)?", re.I)
 _BROKEN_NUMBER = re.compile(r"[+-]?(nan|inf\w*|\*+)", re.I)
 
@@ -42,6 +57,7 @@ class Table:
     header: list[str]
     rows: list[Row]
     footer: list[str]
+    labels: list[str]  # of the columns, if each has one
 
     def numbers(self, lines_per_record: int = 1) -> NDArray[np.float64]:
         """[record, column], with a first column that ascends."""
@@ -64,6 +80,10 @@ class Table:
             raise self.file.error(
                 rows[0][0], "expected at least two columns and two rows of numbers."
             )
+        for index in np.flatnonzero((np.abs(table) > _LARGEST).any(axis=1))[:1]:
+            raise self.file.error(
+                rows[index * step][0], f"numbers are limited to {_LARGEST:g}. Check the row."
+            )
         for index in np.flatnonzero(np.diff(table[:, 0]) <= 0)[:1]:
             raise self.file.error(
                 rows[(index + 1) * step][0],
@@ -84,17 +104,16 @@ class Table:
     ) -> tuple[str, str]:
         """The unit of the first column, and how it is known."""
         header = [
-            re.sub(r"fermi\W*energy", "fermi", line, flags=re.I) for line in self.header
+            re.sub(r"fermi\W{0,3}energy", "fermi", line[:_LONGEST_LABELS], flags=re.I)
+            for line in self.header
         ]
-        stated = {
-            unit
-            for unit, spelling in _SPELLINGS.items()
-            for line in header
-            if re.search(rf"{_LABEL}[\W_]+(?:in\W+)?(?:{spelling})(?![\w/^-])", line, re.I)
-        }
+        certain = {unit: form for unit, form in _SPELLINGS.items() if unit != "K"}
+        stated = _stated_units(header, certain)
+        if not stated and given is None and of_layout is None:
+            stated = _stated_units(header, _LAST_RESORTS)
         # A label may belong to a later column than the first that has a unit.
         brackets = re.findall(r"[(\[]([^()[\]]*)[)\]]", "".join(header[-1:]))
-        first = [unit for unit in map(unit_spelled, brackets) if unit][:1]
+        first = [unit for unit in map(unit_spelled, brackets) if unit in certain][:1]
         known = stated.pop() if len(stated) == 1 and stated.issuperset(first) else None
         known, source = (known, "the header") if known else (of_layout, "the layout")
         if given is None:
@@ -117,7 +136,12 @@ class Table:
         return given, "as given"
 
 
-def read_table(file: TextFile) -> Table:
+def read_table(file: TextFile, values: re.Pattern[str]) -> Table:
+    """`values` finds the label of a column that must hold numbers."""
+    if file.text.count("\n") > 10 * MAX_ROWS:
+        raise file.error(None, f"tables are limited to {MAX_ROWS} lines. Thin it out.")
+    file, labels = by_header(file, _FIRST_COLUMN, values)
+    previous: Row = 0, []
     header: list[str] = []
     rows: list[Row] = []
     footer: list[str] = []
@@ -126,6 +150,8 @@ def read_table(file: TextFile) -> Table:
         if not whole.strip(',;" \t'):
             continue
         row = _cells(content)
+        if not (content and _is_data(row)) or len(content) < len(whole.strip()):
+            require_no_error_cell(file, line, whole)
         if _is_data(row) and not any("coupling" in text.lower() for text in footer):
             if interruption:
                 raise file.error(
@@ -135,6 +161,8 @@ def read_table(file: TextFile) -> Table:
                 raise file.error(
                     line, f"tables are limited to {MAX_ROWS} lines. Thin it out."
                 )
+            if not rows:
+                _require_header(file, previous, row)
             rows.append((line, row))
             footer.clear()
         elif rows:
@@ -144,10 +172,30 @@ def read_table(file: TextFile) -> Table:
             footer.append(whole)
         else:
             header.append(whole)
+            previous = line, row
     if not rows:
         raise file.error(None, "there is no table of numbers in this file.")
     _require_whole_last_number(file, rows)
-    return Table(file, header, rows, footer)
+    return Table(file, header, rows, footer, labels)
+
+
+def _stated_units(header: list[str], spellings: dict[str, str]) -> set[str]:
+    return {
+        unit
+        for unit, spelling in spellings.items()
+        for line in header
+        if re.search(rf"{_LABEL}[\W_]++(?:in\W++)?(?:{spelling})(?![\w/^-])", line, re.I)
+    }
+
+
+def _require_header(file: TextFile, previous: Row, first: list[str]) -> None:
+    """A first row with a damaged cell must not pass for the header."""
+    line, row = previous
+    if not (len(row) == len(first) and is_number(row[0]) and is_number(first[0])):
+        return
+    # A title such as "500 points" would not continue the first column.
+    if file.number(line, row[0]) < file.number(line, first[0]):
+        file.number(line, next(cell for cell in row if not is_number(cell)))
 
 
 def _cells(content: str) -> list[str]:

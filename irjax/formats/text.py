@@ -5,17 +5,26 @@ import gzip
 import math
 import os
 import re
+import warnings
 import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
 
 MAX_BYTES = 2**31
 
-_LINE = re.compile(r"([^\r\n]*)(?:\r\n|\r|\n|$)")
+_BLOCK = 2**20  # characters that are split into lines at a time
 _COMMENT = re.compile(r"[#!].*")
 # Fortran writes 1.0D-05, and drops the letter before a three-digit exponent.
-_NUMBER = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+))(?:[ED]([+-]?\d+)|([+-]\d{3}))?", re.I)
+# Mathematica writes 1.0*^-5.
+_NUMBER = re.compile(
+    r"([+-]?(?:\d++\.?\d*|\.\d+))(?:(?:[ED]|\*\^)([+-]?\d+)|([+-]\d{3}))?", re.I
+)
 _LOOKALIKES = str.maketrans({"\u2212": "-", "\u00a0": " ", "\ufeff": None, "\x1a": None})
+
+Lines = Iterator[tuple[int, str]]
 
 
 class FormatError(ValueError):
@@ -25,23 +34,37 @@ class FormatError(ValueError):
 @dataclass(frozen=True)
 class TextFile:
     name: str
-    text: str
+    text: str  # in which every line ends in "\n" alone
 
-    def lines(self) -> Iterator[tuple[int, str]]:
+    def blocks(self, after: int = 0) -> Iterator[tuple[int, list[str]]]:
+        """The lines after so many, a run at a time, with the number of the run's first."""
+        start, first = 0, 1
+        while start < len(self.text):
+            end = self.text.find("\n", start + _BLOCK) + 1 or len(self.text)
+            lines = self.text[start:end].removesuffix("\n").split("\n")
+            skipped = max(0, after + 1 - first)
+            if skipped < len(lines):
+                yield first + skipped, lines[skipped:]
+            start, first = end, first + len(lines)
+
+    def lines(self) -> Lines:
         """(line number, content) without comments, and without blank lines."""
-        for number, _, content in self.lines_with_comments():
-            if content.strip(',;" \t'):
-                yield number, content
+        for block in self.blocks():
+            yield from contents(*block)
 
     def lines_with_comments(self) -> Iterator[tuple[int, str, str]]:
         """(line number, whole line, content without its comment), unless it is empty."""
-        for number, match in enumerate(_LINE.finditer(self.text), start=1):
-            if whole := match[1]:
-                yield number, whole, _COMMENT.sub("", whole).strip()
+        for first, lines in self.blocks():
+            for number, whole in enumerate(lines, first):
+                if whole:
+                    yield number, whole, _COMMENT.sub("", whole).strip()
 
     def error(self, line: int | None, message: str) -> FormatError:
         place = self.name if line is None else f"{self.name}, line {line}"
         return FormatError(f"{place}: {message}")
+
+    def warn(self, line: int | None, message: str) -> None:
+        warnings.warn(str(self.error(line, message)), RuntimeWarning, stacklevel=2)
 
     def number(self, line: int, field: str) -> float:
         match = _NUMBER.fullmatch(field)
@@ -70,11 +93,33 @@ def read_text(path: str | os.PathLike[str]) -> TextFile:
             ) from None
     if len(data) > MAX_BYTES:
         raise FormatError(f"{name}: text files are limited to {MAX_BYTES / 2**30:g} GiB.")
-    text = _decode(data, name)
+    text = _decode(data, name).replace("\r\n", "\n").replace("\r", "\n")
     return TextFile(
         name,
         text if text.isascii() and "\x1a" not in text else text.translate(_LOOKALIKES),
     )
+
+
+def contents(first: int, lines: list[str]) -> Lines:
+    """`TextFile.lines` of one block."""
+    for number, whole in enumerate(lines, first):
+        content = _COMMENT.sub("", whole).strip()
+        if content.strip(',;" \t'):
+            yield number, content
+
+
+def plain_table(lines: list[str]) -> Any:
+    """[line, column] if the lines hold finite numbers and blanks alone, or else None.
+
+    NumPy reads those ten times faster than a loop over the fields.
+    """
+    if not lines[0].strip():
+        return None
+    try:
+        table = np.loadtxt(lines, comments=None, ndmin=2)
+    except ValueError:
+        return None
+    return table if len(table) == len(lines) and np.isfinite(table).all() else None
 
 
 def fields(content: str) -> list[str]:

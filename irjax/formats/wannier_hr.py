@@ -4,27 +4,23 @@ After a title come the number of orbitals, the number of lattice vectors, a Wign
 degeneracy for each vector, and the rows `R1 R2 R3 m n real imaginary`.
 """
 
-import io
 import itertools
 import os
 import re
-from collections.abc import Iterator
-from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from irjax.formats.text import TextFile, fields, read_text
+from irjax.formats.text import Lines, TextFile, contents, fields, plain_table, read_text
 
 MAX_ORBITALS = 2000
 MAX_STEP = 10_000  # of a lattice vector, along one axis
 
 # Wannier90 writes six decimals.
 _HERMITIAN_WITHIN = 1e-4
-_AGAIN = "Write or copy the file again."
-
-Lines = Iterator[tuple[int, str]]
+_LARGEST = 1e12
+AGAIN = "Write or copy the file again."
 
 
 class Hamiltonian(NamedTuple):
@@ -34,35 +30,48 @@ class Hamiltonian(NamedTuple):
 
 def read(path: str | os.PathLike[str]) -> Hamiltonian:
     file = read_text(path)
-    lines = _after_titles(file)
+    size, degeneracies, last = read_counts(file, _after_titles(file))
+    count = len(degeneracies)
+    parts = [_rows(file, *block) for block in file.blocks(after=last)]
+    table = np.concatenate([np.zeros((0, 8)), *parts])
+    numbers, expected = [last, *table[-1:, 0]], count * size**2
+    if len(table) != expected:
+        cause = "is cut short" if len(table) < expected else "goes on too long"
+        raise file.error(
+            int(table[expected, 0] if len(table) > expected else numbers[-1]),
+            f"the file {cause}: {size} orbitals and {count} lattice vectors need "
+            f"{expected} rows, but it has {len(table)}. {AGAIN}",
+        )
+    if _ends_within_a_number(file):
+        raise file.error(
+            int(numbers[-1]), f"the file is cut short within its last number. {AGAIN}"
+        )
+    return assembled(file, table, size, degeneracies)
+
+
+def read_counts(file: TextFile, lines: Lines) -> tuple[int, Any, int]:
+    """The number of orbitals, the degeneracies, and the number of their last line."""
     size = _count(file, lines, "the number of Wannier functions", MAX_ORBITALS)
     count = _count(file, lines, "the number of lattice vectors", 10**7)
     last, degeneracies = _degeneracies(file, lines, count)
-    table = _plain_table(file, last)
-    if table is None:
-        table = np.array([_row(file, *line) for line in lines]).reshape(-1, 7)
+    return size, degeneracies, last
+
+
+def assembled(file: TextFile, table: Any, size: int, degeneracies: Any) -> Hamiltonian:
+    """From the rows `line R1 R2 R3 m n real imaginary`."""
 
     def error(row: Any, message: str) -> Exception:
-        numbers = (number for number, _ in file.lines() if number > last)
-        return file.error(next(itertools.islice(numbers, max(row, 0), None), last), message)
+        return file.error(int(table[row, 0]), message)
 
-    expected = count * size**2
-    if len(table) != expected:
-        cause = "is cut short" if len(table) < expected else "goes on too long"
-        raise error(
-            min(len(table) - 1, expected),
-            f"the file {cause}: {size} orbitals and {count} lattice vectors need "
-            f"{expected} rows, but it has {len(table)}. {_AGAIN}",
-        )
-    if _ends_within_a_number(file):
-        raise error(expected - 1, f"the file is cut short within its last number. {_AGAIN}")
-    vectors, rows = _arranged(table[:, :5], size, count, error)
-    h = (table[rows, 5] + 1j * table[rows, 6]) / degeneracies[:, None, None]
+    for row in np.flatnonzero(np.abs(table[:, 6:]).max(axis=1) > _LARGEST)[:1]:
+        raise error(row, f"this element of H is above {_LARGEST:g} eV. {AGAIN}")
+    vectors, rows = _arranged(table[:, 1:6], size, len(degeneracies), error)
+    h = (table[rows, 6] + 1j * table[rows, 7]) / degeneracies[:, None, None]
     for r, m, n in unhermitian(Hamiltonian(vectors, h))[:1]:
         raise error(
             rows[r, m, n],
             f"H is not Hermitian: the conjugate of this element is not that of orbitals "
-            f"{n + 1} {m + 1} at the opposite lattice vector. {_AGAIN}",
+            f"{n + 1} {m + 1} at the opposite lattice vector. {AGAIN}",
         )
     return Hamiltonian(vectors, h)
 
@@ -109,7 +118,7 @@ def _count(file: TextFile, lines: Lines, what: str, limit: int) -> int:
         raise file.error(
             number,
             f"expected {what}, alone on a line near the top. The file is cut short, or is "
-            "not a Wannier90 _hr.dat, which write_hr = true gives.",
+            "not what Wannier90 gives with write_hr = true or write_tb = true.",
         )
     if not 1 <= int(field) <= limit:
         raise file.error(number, f"{what} must be from 1 to {limit}, not {field}.")
@@ -127,23 +136,19 @@ def _degeneracies(file: TextFile, lines: Lines, count: int) -> tuple[int, Any]:
             raise file.error(
                 number,
                 f"expected {count} Wigner-Seitz degeneracies, which are positive whole "
-                f"numbers, before the rows of H. {_AGAIN}",
+                f"numbers, before the rows of H. {AGAIN}",
             )
         if len(values) == count:
             return number, np.array(values)
-    raise file.error(number, f"the file is cut short within its degeneracies. {_AGAIN}")
+    raise file.error(number, f"the file is cut short within its degeneracies. {AGAIN}")
 
 
-def _plain_table(file: TextFile, skipped: int) -> Any:
-    """The rows, if they are as Wannier90 writes them: NumPy reads those ten times faster."""
-    stream = io.StringIO(file.text, newline=None)
-    rows = list(itertools.islice(stream, skipped, None))
-    with suppress(ValueError):
-        if any(row.strip() for row in rows):
-            table = np.loadtxt(rows, comments=None, ndmin=2)
-            if table.shape[1] == 7 and np.isfinite(table).all():
-                return table
-    return None
+def _rows(file: TextFile, first: int, lines: list[str]) -> Any:
+    """Each with its line number in front."""
+    table = plain_table(lines)
+    if table is not None and table.shape[1] == 7:
+        return np.column_stack([first + np.arange(len(lines)), table])
+    return np.reshape([[x[0], *_row(file, *x)] for x in contents(first, lines)], (-1, 8))
 
 
 def _row(file: TextFile, number: int, content: str) -> list[float]:
@@ -152,7 +157,7 @@ def _row(file: TextFile, number: int, content: str) -> list[float]:
         raise file.error(
             number,
             f"expected 'R1 R2 R3 m n real imaginary', got {content[:70]!r}. The file is "
-            f"damaged or cut short. {_AGAIN}",
+            f"damaged or cut short. {AGAIN}",
         )
     return [file.number(number, field) for field in record]
 
@@ -173,16 +178,16 @@ def _arranged(indices: Any, size: int, count: int, error: Any) -> tuple[Any, Any
         raise error(
             row,
             f"expected a lattice vector of whole numbers up to {MAX_STEP}, and two orbitals "
-            f"from 1 to {size}. {_AGAIN}",
+            f"from 1 to {size}. {AGAIN}",
         )
     blocks = indices.astype(np.int64).reshape(count, size**2, 5)
     vectors = blocks[:, 0, :3]
     for row in np.flatnonzero((blocks[..., :3] != vectors[:, None]).any(axis=2))[:1]:
-        raise error(row, f"each lattice vector must have {size**2} rows in a run. {_AGAIN}")
+        raise error(row, f"each lattice vector must have {size**2} rows in a run. {AGAIN}")
     keys = (blocks[..., 3] - 1) * size + blocks[..., 4] - 1
     keys += np.unique(vectors, axis=0, return_inverse=True)[1].reshape(-1, 1) * size**2
     first = np.unique(keys, return_index=True)[1]
     if len(first) < keys.size:
         row = np.setdiff1d(np.arange(keys.size), first)[0]
-        raise error(row, f"this element of H has been given before. {_AGAIN}")
+        raise error(row, f"this element of H has been given before. {AGAIN}")
     return vectors, first[np.sort(keys, axis=1)].reshape(count, size, size)

@@ -11,8 +11,8 @@ from array import array
 
 import numpy as np
 
-from irjax.formats.text import TextFile, fields, read_text
-from irjax.formats.wannier_hr import MAX_STEP, Hamiltonian, Lines, gathered, unhermitian
+from irjax.formats.text import Lines, TextFile, fields, read_text
+from irjax.formats.wannier_hr import MAX_STEP, Hamiltonian, gathered, unhermitian
 
 _REMEDY = "Write the two files in one run of Wannier90, or remove this one."
 

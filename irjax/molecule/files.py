@@ -12,12 +12,23 @@ from irjax.molecule.hamiltonian import Hamiltonian
 _BRILLOUIN = 1e-3
 
 
-def read_fcidump(path: str | os.PathLike[str]) -> Hamiltonian:
+def read_fcidump(
+    path: str | os.PathLike[str], *, symmetry: int | None = None
+) -> Hamiltonian:
     """The integrals of an FCIDUMP file.
 
     The system is unrestricted if the file is, or if MS2 is not zero.
+
+    Args:
+        symmetry: 8 for real orbitals, or 4 for complex ones, such as those of definite L_z
+            or momentum; then `v` is complex. By default it is worked out from the file,
+            with a warning if that leaves doubt.
     """
-    h, v, n_electrons, constant = fcidump.read(path)
+    return hamiltonian_of(fcidump.read(path, symmetry))
+
+
+def hamiltonian_of(integrals: fcidump.Fcidump) -> Hamiltonian:
+    h, v, n_electrons, constant = integrals
     guess = _unrestricted_solution(h, v, n_electrons) if h.ndim == 3 else None
     return Hamiltonian(h, v, n_electrons, constant, guess=guess)
 
@@ -41,12 +52,12 @@ def _unrestricted_solution(h: Any, v: Any, counts: Any) -> Any:
         mixed = trial[:, :, None] != trial[:, None, :]
         if np.abs(fock(trial) * mixed).max() < _BRILLOUIN and _is_aufbau(fock(trial), trial):
             return trial[:, :, None] * np.eye(n)
-        trial = np.einsum("sii->si", fock(average)).argsort().argsort() < counts
+        trial = np.einsum("sii->si", fock(average)).real.argsort().argsort() < counts
         average = 0.8 * average + 0.2 * trial
     return None
 
 
 def _is_aufbau(fock: Any, occupied: Any) -> bool:
-    levels = np.einsum("sii->si", fock)
+    levels = np.einsum("sii->si", fock).real
     highest = np.where(occupied, levels, -np.inf).max(axis=1)
     return bool((highest < np.where(occupied, np.inf, levels).min(axis=1)).all())

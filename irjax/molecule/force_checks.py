@@ -9,7 +9,7 @@ import numpy as np
 from irjax._arrays import is_traced, rounding_of
 from irjax.molecule.hamiltonian import Hamiltonian
 from irjax.molecule.integrals import is_factorised
-from irjax.molecule.mean_field import import_pyscf, is_density_fitted
+from irjax.molecule.mean_field import density_fitting, import_pyscf
 
 _STEP = 1e-5  # bohr
 
@@ -76,7 +76,7 @@ def _has_own_integrals(mean_field: Any) -> bool:
     mol = mean_field.mol
     if not np.allclose(mean_field.get_ovlp(), mol.intor("int1e_ovlp"), rtol=0, atol=1e-10):
         return False
-    if mean_field._eri is None or is_density_fitted(mean_field):
+    if mean_field._eri is None or density_fitting(mean_field) is not None:
         return True
     packed = import_pyscf().ao2mo.restore(8, mean_field._eri, mol.nao)
     return bool(np.allclose(packed, mol.intor("int2e", aosym="s8"), rtol=0, atol=1e-10))

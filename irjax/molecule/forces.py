@@ -13,10 +13,10 @@ from scipy.linalg import solve_triangular
 from irjax.molecule.force_checks import require_gradient_of, require_known_slopes
 from irjax.molecule.hamiltonian import Hamiltonian
 from irjax.molecule.mean_field import (
+    density_fitting,
     fitted_factors,
     from_pyscf,
     import_pyscf,
-    is_density_fitted,
 )
 
 _Vectors = NDArray[np.float64]
@@ -39,8 +39,8 @@ def forces(mean_field: Any, gradient: Hamiltonian) -> _Vectors:
 
     slope = float(gradient.constant) * repulsion_slopes + np.tensordot(h_slopes, d_h, 2)
     slope -= _by_atom(mol, np.einsum("xij,ij->ix", mol.intor("int1e_ipovlp"), d_s + d_s.T))
-    if is_density_fitted(mean_field):
-        slope += _through_factors(mol, mean_field.with_df, d_v)
+    if (fit := density_fitting(mean_field)) is not None:
+        slope += _through_factors(mol, fit, d_v)
     else:
         slope += _through_four_index(mol, d_v)
     return np.asarray(-slope)

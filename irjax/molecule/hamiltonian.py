@@ -11,7 +11,7 @@ from irjax._checks import positive_number, whole_number
 from irjax._pytree import Frozen
 from irjax.engine.fermi_level import MARGIN
 from irjax.linalg import host
-from irjax.molecule import integrals
+from irjax.molecule import dependence, integrals
 from irjax.molecule.orbitals import adjoint, core_and_valence, interaction_in, operator_in
 from irjax.molecule.unrounded import Unrounded
 from irjax.sampling.basis_set import FiniteTempBasisSet
@@ -36,7 +36,8 @@ class Hamiltonian(Frozen):
         n_electrons: One number for a restricted calculation, where each spin has half, or
             a pair of integers (up, down) for an unrestricted one.
         constant: The nuclear repulsion, plus the energy of any frozen core.
-        overlap: That of the orbitals, unless they are orthonormal.
+        overlap: That of the orbitals, unless they are orthonormal. Linearly dependent
+            combinations are dropped, with a warning; matrices keep their size.
         guess: A density matrix from which Hartree-Fock starts, summed over spin or as
             [spin, i, j]. It is ignored unless it holds `n_electrons`.
         core: Orbitals that stay doubly occupied, as [i, orbital], or with a spin axis in
@@ -44,7 +45,7 @@ class Hamiltonian(Frozen):
     """
 
     _leaves = ("h", "v", "constant", "overlap", "guess", "core")
-    _static = ("n_electrons", "_unrounded")
+    _static = ("n_electrons", "_unrounded", "_dropped")
     h: jax.Array
     v: jax.Array
     n_electrons: float | tuple[int, int]
@@ -53,6 +54,7 @@ class Hamiltonian(Frozen):
     guess: jax.Array | None
     core: jax.Array | None
     _unrounded: Unrounded | None
+    _dropped: int
 
     def __init__(
         self,
@@ -65,6 +67,7 @@ class Hamiltonian(Frozen):
         guess: Any = None,
         core: Any = None,
         _unrounded: Unrounded | None = None,
+        _dropped: int = 0,
     ) -> None:
         h = as_inexact(h, "h")
         n = h.shape[-1] if h.ndim else 0
@@ -81,6 +84,7 @@ class Hamiltonian(Frozen):
             overlap=None,
             core=None,
             _unrounded=None,
+            _dropped=0,
             guess=None
             if guess is None
             else integrals.checked_matrix(guess, "guess", shapes),
@@ -96,8 +100,12 @@ class Hamiltonian(Frozen):
             rounded = integrals.checked_matrix(overlap, "overlap", [(n, n)])
             v, overlap = as_inexact(v, "v"), as_inexact(overlap, "overlap")
             kept = Unrounded.if_needed(_unrounded, h=h, v=v, overlap=overlap)
-            rounded = integrals.checked_overlap(rounded, kept and kept.arrays["overlap"])
-            self._set(overlap=rounded, _unrounded=kept)
+            exact = kept and kept.arrays["overlap"]
+            rounded, dropped = dependence.checked_overlap(rounded, exact, _dropped)
+            if kept and kept.dropped != dropped:
+                kept = replace(kept, dropped=dropped)
+            self._set(overlap=rounded, _unrounded=kept, _dropped=dropped)
+            _checked_electrons(n_electrons, n - dropped)
         if core is not None:
             self._set(
                 core=integrals.checked_core(core, self.v.shape, electrons_by_spin(self))
@@ -137,7 +145,7 @@ class Hamiltonian(Frozen):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Older pickles have fewer fields."""
-        self._set(**{"core": None, "_unrounded": None} | state)
+        self._set(**{"core": None, "_unrounded": None, "_dropped": 0} | state)
 
 
 def require_hamiltonian(system: Any) -> None:
@@ -159,12 +167,16 @@ def frozen_orbitals(system: Hamiltonian) -> int:
     return 0 if system.core is None else system.core.shape[-1]
 
 
+def dropped_orbitals(system: Hamiltonian) -> int:
+    return system._dropped
+
+
 def valence_by_spin(system: Hamiltonian) -> tuple[float, ...]:
     return tuple(count - frozen_orbitals(system) for count in electrons_by_spin(system))
 
 
 def valence_shape(system: Hamiltonian) -> tuple[int, ...]:
-    return integrals.shape_without(system.v.shape, frozen_orbitals(system))
+    return integrals.shape_without(system.v.shape, frozen_orbitals(system) + system._dropped)
 
 
 def electrons_by_spin(system: Hamiltonian) -> tuple[float, ...]:
@@ -178,23 +190,23 @@ def _bandwidth(system: Hamiltonian) -> float:
     h, v, overlap = on_host(system, "h"), on_host(system, "v"), np.eye(system.n_orbitals)
     if system.overlap is not None:
         overlap = on_host(system, "overlap") * np.float64(1)
+    with host.in_numpy():
+        x, sx = dependence.orthonormal_frame(overlap, system._dropped)
     if system.core is not None:
-        h, v = _of_valence(h, v, overlap, np.asarray(system.core))
-        overlap = np.eye(h.shape[-1])
-    rho = np.linalg.inv(overlap) * np.mean(valence_by_spin(system)) / len(overlap)
+        h, v = _of_valence(h, v, x, adjoint(sx) @ np.asarray(system.core))
+        x = overlap = np.eye(h.shape[-1])
+    rho = x @ adjoint(x) * np.mean(valence_by_spin(system)) / x.shape[1]
     coulomb, exchange, repulsion = integrals.mean_field(v, rho)
-    root = np.linalg.inv(np.linalg.cholesky(overlap))
-    levels = np.linalg.eigvalsh(root @ (h + 2 * coulomb - exchange) @ root.conj().T)
+    levels = np.linalg.eigvalsh(adjoint(x) @ (h + 2 * coulomb - exchange) @ x)
     norms = np.outer(overlap.diagonal(), overlap.diagonal()).real
     return float(np.ptp(levels) + (repulsion / norms).max())
 
 
-def _of_valence(h: Any, v: Any, overlap: Any, core: Any) -> tuple[Any, Any]:
-    """h and v, as far as the window needs them."""
-    root = adjoint(np.linalg.cholesky(overlap))
+def _of_valence(h: Any, v: Any, x: Any, core: Any) -> tuple[Any, Any]:
+    """h and v, as far as the window needs them. `core` is in the orthonormal orbitals x."""
     with host.in_numpy():
-        core, rest = (np.linalg.solve(root, x) for x in core_and_valence(root @ core))
-        densities = (core @ adjoint(core)).reshape(-1, *overlap.shape)
+        core, rest = (x @ orbitals for orbitals in core_and_valence(core))
+        densities = (core @ adjoint(core)).reshape(-1, len(x), len(x))
         fields = [integrals.mean_field(v, rho) for rho in densities]
         h = h + [2 * j[spin] - k[spin] for spin, (j, k, _) in enumerate(fields)]
         return operator_in(rest, h), interaction_in(rest, v)

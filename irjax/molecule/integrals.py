@@ -8,15 +8,11 @@ import numpy as np
 from irjax._arrays import (
     as_inexact,
     freeze,
-    is_single_precision,
     is_traced,
     nan_unless,
     rounding_of,
 )
 from irjax.molecule.pairs import pair_matrix, unpack
-
-# Of the normalised overlap's eigenvalues, by whose powers rounding errors are divided.
-_LIMIT_IN_DOUBLE, _LIMIT_IN_SINGLE, LIMIT_IF_ROUNDED = 1e-8, 1e-6, 1e-3
 
 
 def is_factorised(shape: tuple[int, ...]) -> bool:
@@ -63,33 +59,6 @@ def checked_interaction(v: Any, n: int) -> Any:
             symmetries = [((1, 0, 3, 2) if v.ndim == 4 else (0, 1, 3, 2, 5, 4), True)]
         symmetries.append(((2, 3, 0, 1) if v.ndim == 4 else (1, 0, 4, 5, 2, 3), False))
     return _checked(v, "v", symmetries)
-
-
-def smallest_eigenvalue(overlap: Any) -> Any:
-    """With the orbitals normalised."""
-    xp = jnp if is_traced(overlap) else np
-    s = xp.asarray(overlap)
-    norms = xp.sqrt(xp.where(xp.diag(s).real > 0, xp.diag(s).real, 1))
-    return xp.linalg.eigvalsh(s / norms / norms[:, None])[0]
-
-
-def checked_overlap(overlap: Any, unrounded: Any = None) -> Any:
-    """`unrounded` is the same in float64, if the host has kept it."""
-    smallest = smallest_eigenvalue(overlap if unrounded is None else unrounded)
-    limit, remedy = _LIMIT_IN_DOUBLE, ""
-    if is_single_precision() and unrounded is None:
-        limit, remedy = LIMIT_IF_ROUNDED, " Or give h, v and overlap as NumPy's float64."
-    elif is_single_precision():
-        limit, remedy = _LIMIT_IN_SINGLE, " Or use double precision."
-    if is_traced(smallest):
-        return nan_unless(smallest >= limit, overlap)
-    if smallest < limit:
-        raise ValueError(
-            f"The overlap has the eigenvalue {smallest:.1e}, below the limit of {limit:g}: "
-            "the orbitals are linearly dependent. Drop diffuse functions, or transform the "
-            f"integrals to an independent subset.{remedy}"
-        )
-    return overlap
 
 
 def checked_core(core: Any, v_shape: tuple[int, ...], counts: tuple[float, ...]) -> Any:

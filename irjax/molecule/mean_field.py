@@ -1,5 +1,6 @@
 """A Hamiltonian from a PySCF mean field."""
 
+import copy
 import warnings
 from typing import Any
 
@@ -8,6 +9,9 @@ import numpy as np
 from irjax._extras import import_extra
 from irjax._memory import require_host_memory
 from irjax.molecule.hamiltonian import Hamiltonian
+from irjax.molecule.mean_field_checks import require_same_energy, warn_if_for_coulomb_alone
+
+_NEARLY_WHOLE = 0.1
 
 
 def from_pyscf(mean_field: Any) -> Hamiltonian:
@@ -15,31 +19,24 @@ def from_pyscf(mean_field: Any) -> Hamiltonian:
 
     RHF gives a restricted system, and UHF or ROHF an unrestricted one. Density fitting
     gives factorised integrals. If the mean field has been run, its density is the guess.
+    It is refused if these integrals miss its own energy, as with a replaced `get_jk`.
     """
     require_supported(mean_field)
-    mol, h = mean_field.mol, np.asarray(mean_field.get_hcore())
-    n = h.shape[-1]
-    if is_density_fitted(mean_field):
-        if "jfit" in str(mean_field.with_df.auxbasis).lower():
-            warnings.warn(
-                f"{mean_field.with_df.auxbasis} fits only the Coulomb matrix, and costs "
-                "accuracy in exchange and correlation. Give density_fit a JKFIT or RI "
-                "auxbasis.",
-                RuntimeWarning,
-                stacklevel=2,
-            )
-        v = fitted_factors(mean_field.with_df, n)
+    h, overlap = np.asarray(mean_field.get_hcore()), mean_field.get_ovlp()
+    n, source = h.shape[-1], copy.copy(_unwrapped(mean_field))
+    if (fit := density_fitting(mean_field)) is not None:
+        v = fitted_factors(fit, n)
+        warn_if_for_coulomb_alone(import_pyscf(), fit)
     else:
-        v = _exact_integrals(mean_field, n)
+        v = _exact_integrals(source, n)
     guess = None if mean_field.mo_coeff is None else np.asarray(mean_field.make_rdm1())
-    return Hamiltonian(
-        h,
-        v,
-        tuple(mean_field.nelec) if is_unrestricted(mean_field) else mol.nelectron,
-        mean_field.energy_nuc(),
-        overlap=mean_field.get_ovlp(),
-        guess=guess,
-    )
+    count = _electrons(mean_field, guess, overlap)
+    system = Hamiltonian(h, v, count, mean_field.energy_nuc(), overlap=overlap, guess=guess)
+    if guess is None:  # then any density serves
+        guess = np.multiply.outer(count, np.diag(1 / np.diag(overlap)) / n)
+    is_approximate = fit is None and getattr(source, "with_df", None) is not None
+    require_same_energy(source, h, v, guess, is_approximate)
+    return system
 
 
 def import_pyscf() -> Any:
@@ -66,12 +63,14 @@ def is_unrestricted(mean_field: Any) -> bool:
     return isinstance(mean_field, scf.uhf.UHF | scf.rohf.ROHF)
 
 
-def is_density_fitted(mean_field: Any) -> bool:
-    """If only the Coulomb matrix is fitted, the integrals count as exact."""
-    fit = getattr(mean_field, "with_df", None)
-    return isinstance(fit, import_pyscf().df.DF) and not getattr(
-        mean_field, "only_dfj", False
+def density_fitting(mean_field: Any) -> Any:
+    """Its `DF`, or None. If only the Coulomb matrix is fitted, the integrals are exact."""
+    source = _unwrapped(mean_field)
+    fit = getattr(source, "with_df", None)
+    fits_all = isinstance(fit, import_pyscf().df.DF) and not getattr(
+        source, "only_dfj", False
     )
+    return fit if fits_all else None
 
 
 def fitted_factors(fit: Any, n: int) -> Any:
@@ -87,7 +86,36 @@ def _exact_integrals(mean_field: Any, n: int) -> Any:
     remedy = "Use density fitting, as in mean_field.density_fit()."
     require_host_memory(16 * n**4, f"{n} orbitals", "for their four-index integrals", remedy)
     # A model Hamiltonian is put into _eri, where PySCF also caches its own.
-    packed = mean_field._eri
-    if packed is None:
-        packed = mean_field.mol.intor("int2e", aosym="s8")
-    return import_pyscf().ao2mo.restore(1, packed, n)
+    if mean_field._eri is None:
+        if mean_field.mol.nao != n:
+            raise ValueError(
+                f"h has {n} orbitals, but the molecule has {mean_field.mol.nao}. Put the "
+                "integrals of a model into mean_field._eri, or make a Hamiltonian of them."
+            )
+        mean_field._eri = mean_field.mol.intor("int2e", aosym="s8")
+    return import_pyscf().ao2mo.restore(1, mean_field._eri, n)
+
+
+def _unwrapped(mean_field: Any) -> Any:
+    """Newton's method holds the mean field proper. Its own fit is of the Hessian alone."""
+    return getattr(mean_field, "_scf", mean_field)
+
+
+def _electrons(mean_field: Any, density: Any, overlap: Any) -> Any:
+    """With smearing, they are what the calculation found, and not what it began with."""
+    unrestricted = is_unrestricted(mean_field)
+    if density is None or not getattr(mean_field, "sigma", None):
+        return tuple(mean_field.nelec) if unrestricted else mean_field.mol.nelectron
+    found = np.einsum("...ij,ji", density, overlap).real
+    if not unrestricted:
+        return float(found if abs(found - round(found)) > 1e-4 else round(found))
+    up = round(found[0])
+    counts = up, round(found.sum()) - up
+    if np.abs(found - counts).max() > _NEARLY_WHOLE:
+        warnings.warn(
+            f"The smeared mean field has {found[0]:.2f} and {found[1]:.2f} electrons of "
+            f"each spin, which are rounded to {counts}. For others, replace n_electrons.",
+            RuntimeWarning,
+            stacklevel=3,
+        )
+    return counts

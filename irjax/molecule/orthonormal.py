@@ -8,7 +8,8 @@ import jax
 from irjax._arrays import is_single_precision
 from irjax.linalg import host
 from irjax.linalg.host import xp
-from irjax.linalg.stacks import hermitian, inverse
+from irjax.linalg.stacks import hermitian
+from irjax.molecule.dependence import orthonormal_frame
 from irjax.molecule.hamiltonian import Hamiltonian, electrons_by_spin
 from irjax.molecule.integrals import is_factorised
 from irjax.molecule.interaction import Interaction
@@ -26,13 +27,15 @@ def orthonormal_model(system: Hamiltonian, mu: jax.Array | None) -> Model:
 @host.staged
 def _model(system: Hamiltonian, mu: jax.Array | None) -> Model:
     system = host.barrier(system)
-    n, counts = system.n_orbitals, electrons_by_spin(system)
     dtype = xp.result_type(*jax.tree.leaves(system))
     h, v, frame = _orthogonalised(system)
+    n, counts = h.shape[-1], electrons_by_spin(system)
 
     guess = system.guess
     if guess is not None:
-        guess = xp.broadcast_to(guess / 2 if guess.ndim == 2 else guess, (2, n, n))
+        guess = xp.broadcast_to(
+            guess / 2 if guess.ndim == 2 else guess, (2, *guess.shape[-2:])
+        )
         guess = hermitian(guess if len(counts) == 2 else guess.mean(axis=0, keepdims=True))
         guess = (guess if frame is None else operator_in(frame[1], guess)).astype(dtype)
 
@@ -62,14 +65,13 @@ def _orthogonalised(system: Hamiltonian) -> tuple[Any, Any, Any]:
         return h, v, None
     if kept is not None:  # this leaves an overlap near the identity
         h, v, overlap = map(kept.orthogonalised, ("h", "v", "overlap"), (h, v, overlap))
-    root = xp.linalg.cholesky(hermitian(host.widened(overlap)))
-    x = adjoint(inverse(root))
+    x, root = orthonormal_frame(host.widened(overlap), 0 if kept else system._dropped)
     frame = (x, root) if kept is None else tuple(map(xp.matmul, kept.frame(), (x, root)))
     return operator_in(x, h), interaction_in(x, v), frame
 
 
 def _without_core(whole: Model, v: jax.Array, core: jax.Array) -> Model:
-    n, frozen = core.shape[-2:]
+    n, frozen = whole.h.shape[-1], core.shape[-1]
     if whole.frame is not None:
         core = xp.matmul(adjoint(whole.frame[1]), core)
     core, rest = core_and_valence(core)

@@ -3,12 +3,13 @@
 from typing import Any
 
 import jax
+import numpy as np
 
-from irjax._arrays import freeze
+from irjax._arrays import freeze, working_rounding
 from irjax.linalg import host
 from irjax.linalg.host import xp
 from irjax.linalg.stacks import eigh, hermitian
-from irjax.molecule.hamiltonian import Hamiltonian, require_hamiltonian
+from irjax.molecule.hamiltonian import Hamiltonian, dropped_orbitals, require_hamiltonian
 from irjax.molecule.integrals import is_spin_dependent
 from irjax.molecule.mean_field import require_supported
 from irjax.molecule.orbitals import operator_in
@@ -31,7 +32,7 @@ def dipole_moment(mean_field: Any, result: Result) -> jax.Array:
 
 def natural_occupations(system: Hamiltonian, result: Result) -> jax.Array:
     """The eigenvalues of ρ↑ + ρ↓, from two down to zero."""
-    return _occupations(_common_density(system, result), system.overlap)
+    return _occupations(_common_density(system, result), _regular_overlap(system))
 
 
 def spin_squared(system: Hamiltonian, result: Result) -> jax.Array:
@@ -41,7 +42,7 @@ def spin_squared(system: Hamiltonian, result: Result) -> jax.Array:
     density alone, since the true ⟨S²⟩ needs two-particle functions. A restricted result,
     which has no spin density, gives zero.
     """
-    return _spin_squared(_common_density(system, result), system.overlap)
+    return _spin_squared(_common_density(system, result), _regular_overlap(system))
 
 
 @host.light
@@ -70,6 +71,14 @@ def _eigenvalues(rho: jax.Array, overlap: jax.Array | None) -> jax.Array:
     if overlap is not None:
         rho = operator_in(xp.linalg.cholesky(hermitian(overlap)), rho)
     return eigh(hermitian(rho))[0]
+
+
+def _regular_overlap(system: Hamiltonian) -> jax.Array | None:
+    """A singular one has no Cholesky factor. ρ is zero where this differs from it."""
+    if system.overlap is None or not dropped_orbitals(system):
+        return system.overlap
+    n = system.n_orbitals
+    return system.overlap * (1 + 10 * n * working_rounding() * np.eye(n))
 
 
 def _common_density(system: Hamiltonian, result: Result) -> jax.Array:

@@ -14,8 +14,8 @@ import numpy as np
 from irjax._arrays import freeze, is_single_precision, nan_unless, required
 from irjax.linalg import host
 from irjax.linalg.host import xp
-from irjax.molecule import integrals
-from irjax.molecule.orbitals import adjoint, interaction_in, operator_in
+from irjax.molecule import dependence, integrals
+from irjax.molecule.orbitals import interaction_in, operator_in
 
 # In the worst orbital, which is all but empty, in units of the Hamiltonian.
 _LARGEST_ERROR = 0.02
@@ -26,6 +26,7 @@ class Unrounded:
     """It is static, and so stays true whatever `jax.tree.map` does to the rounded arrays."""
 
     arrays: dict[str, Any]  # h, v and overlap
+    dropped: int = 0  # linearly dependent combinations
 
     @staticmethod
     def if_needed(earlier: "Unrounded | None", **given: Any) -> "Unrounded | None":
@@ -42,7 +43,7 @@ class Unrounded:
                 return None
         if earlier and all(x is earlier.arrays[name] for name, x in arrays.items()):
             return earlier
-        if integrals.smallest_eigenvalue(arrays["overlap"]) >= integrals.LIMIT_IF_ROUNDED:
+        if dependence.eigenvalues(arrays["overlap"])[0] >= dependence.LIMIT_IF_ROUNDED:
             return None
         return Unrounded({name: x.copy() for name, x in arrays.items()})
 
@@ -52,19 +53,15 @@ class Unrounded:
         return exact + (np.asarray(rounded) - _single(exact))
 
     @cached_property
-    def root(self) -> Any:
-        """C, where the overlap is C C†."""
-        return np.linalg.cholesky(self.arrays["overlap"])
-
-    @cached_property
-    def orbitals(self) -> Any:
-        return adjoint(np.linalg.inv(self.root))
+    def _frame(self) -> tuple[Any, Any]:
+        with host.in_numpy():
+            return dependence.orthonormal_frame(self.arrays["overlap"], self.dropped)
 
     def orthogonalised(self, name: str, rounded: Any) -> Any:
         exact, transform = self.arrays[name], interaction_in if name == "v" else operator_in
         change = rounded - _single(exact)
         pairs = 2 if name == "v" and not integrals.is_factorised(exact.shape) else 1
-        smallest = integrals.smallest_eigenvalue(self.arrays["overlap"])
+        smallest = dependence.eigenvalues(self.arrays["overlap"])[self.dropped]
         error = np.finfo(np.float32).eps / 2 * np.abs(exact).max() / smallest**pairs
         usable = required(
             xp.all(change == 0) | (error < _LARGEST_ERROR),
@@ -74,12 +71,12 @@ class Unrounded:
             ),
         )
         with host.in_numpy():
-            constant = _single(transform(self.orbitals, exact))
-        return nan_unless(usable, constant + transform(_single(self.orbitals), change))
+            constant = _single(transform(self._frame[0], exact))
+        return nan_unless(usable, constant + transform(_single(self._frame[0]), change))
 
     def frame(self) -> tuple[Any, Any]:
-        """The orbitals and C, rounded."""
-        return host.as_local(freeze((self.orbitals, self.root)))
+        """That of `orthonormal_frame`, rounded."""
+        return host.as_local(freeze(self._frame))
 
 
 def _single(x: Any) -> Any:

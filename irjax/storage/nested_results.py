@@ -51,6 +51,11 @@ _RESULTS: dict[str, tuple[Any, str]] = {
 }
 _MODELS: dict[str, tuple[Any, str]] = {
     "eliashberg.Spectrum": (eliashberg.Spectrum, "frequencies alpha2f"),
+    # Before its base class, which it would be taken for.
+    "eliashberg.TruncatedIsotropic": (
+        eliashberg.TruncatedIsotropic,
+        "spectrum mu_star cutoff",
+    ),
     "eliashberg.Isotropic": (eliashberg.Isotropic, "spectrum mu_star cutoff"),
     "eliashberg.FullBandwidth": (eliashberg.FullBandwidth, "spectrum energies dos coulomb"),
     "eliashberg.Anisotropic": (eliashberg.Anisotropic, f"{_STATES} weights"),

@@ -84,6 +84,8 @@ def test_a_density_of_states_and_the_derivatives(run):
         ("--dos flat.dos --coulomb 0.4 --window 2", "in meV"),
         ("--dos flat.dos --coulomb 0.4 --fermi 2000", "outside the table"),
         ("--dos bare.dos --coulomb 0.4 --dos-unit eV", "Give --fermi"),
+        ("--dos bare.dos --coulomb 0.4 --truncate", "is for a constant density"),
+        ("--mu-star 1e30", "has no unit"),
     ],
 )
 def test_bad_input(run, line, message):

@@ -32,6 +32,40 @@ def run(capsys, *arguments):
     return json.loads(capsys.readouterr().out)
 
 
+def system_of(*arguments):
+    parser = argparse.ArgumentParser()
+    add_commands(parser.add_subparsers(dest="command"))
+    return read_system(parser.parse_args(["gw", *arguments])).system
+
+
+@pytest.mark.parametrize(
+    ("title", "flags", "electrons"),
+    [
+        ('Properties=species:S:1:pos:R:3 charge=-1 spin=1 pbc="F F F"', [], 10),
+        ("charge=-1 spin=2", [], (6, 4)),
+        ("charge=-1 spin=3", [], (6, 4)),
+        ("Charge: +1, Multiplicity: 3", [], (5, 3)),
+        ("charge -1", [], 10),
+        ("spin=1.5", [], (6, 3)),
+        ("-1 1", [], 10),
+        ("0 1", [], (5, 4)),
+        ("charge transfer, spin up", [], (5, 4)),
+        ("Properties=species:S:1:pos:R:3:initial_charges:R:1", [], 10),
+        ("charge=-1 mult=1", ["--charge", "0"], (5, 4)),
+        ("charge=-1 mult=1", ["--spin", "2"], (6, 4)),
+        ("mult=3", ["--charge", "1"], (5, 3)),
+        ("charge=0 mult=1", [], None),
+    ],
+)
+def test_the_title_gives_charge_and_spin(tmp_path, title, flags, electrons):
+    (tmp_path / "OH.xyz").write_text(f"2\n{title}\nO 0 0 0 -1.2\nH 0 0 0.97 0.2\n")
+    if electrons is None:
+        with pytest.raises(ValueError, match="spin that 9 electrons cannot have"):
+            system_of("OH.xyz", "--basis", "sto-3g", *flags)
+    else:
+        assert system_of("OH.xyz", "--basis", "sto-3g", *flags).n_electrons == electrons
+
+
 def test_a_stretched_bond_falls_apart_into_atoms(capsys):
     atom = -0.46658185  # exact in STO-3G
     singlet = run(capsys, "--unrestricted", "-o", "singlet.npz")
@@ -54,11 +88,7 @@ def test_a_stretched_bond_falls_apart_into_atoms(capsys):
 )
 def test_core_potentials(tmp_path, options, count):
     (tmp_path / "Na.xyz").write_text("1\n\nNa 0 0 0\n")
-    parser = argparse.ArgumentParser()
-    add_commands(parser.add_subparsers(dest="command"))
-    system, _ = read_system(
-        parser.parse_args(["gw", "--density-fit", "Na.xyz", "--basis", *options])
-    )
+    system = system_of("--density-fit", "Na.xyz", "--basis", *options)
     assert (sum(system.n_electrons), system.v.ndim) == (count, 3)
 
 
@@ -78,6 +108,7 @@ def test_core_potentials(tmp_path, options, count):
         (["chain.xyz", "--basis", "ccecp-cc-pvdz"], "cannot describe the core of C"),
         (["H2.xyz", "--basis", "gth-szv"], "GTH"),
         (["H2.xyz", "--basis", "sto-3g", "--ecp", "nonsense"], "Check --ecp"),
+        (["H2.xyz", "--basis", "sto-3g", "--symmetry", "4"], "is for an FCIDUMP"),
         (["--cholesky", "6"], "such as 1e-6"),
         (["-o", "H2.xyz"], "will not be replaced"),
         (["-o", "result.h5"], "own .npz"),

@@ -9,6 +9,7 @@ from irjax import eliashberg
 from irjax.formats import alpha2f
 from irjax.formats.text import FormatError
 from tests.support.paths import outside_file
+from tests.support.spellings import number_style, one_of, saved, seeds
 from tests.support.superconductors import peaks
 
 OMEGA, SHAPE = peaks(40, (20, 4, 1.0), points=60)
@@ -57,6 +58,12 @@ LAYOUTS = {
         "Ry",
         1,
     ),
+    "ABINIT": (
+        "# ABINIT package : a2f file\n# over the FS. omega in a.u.\n"
+        + rows(OMEGA / RYDBERG / 2, SHAPE),
+        "Ha",
+        1,
+    ),
     "by hand": (
         "2024 data\nomega (cm^-1)  a2F\n" + rows(OMEGA * 8.065544, SHAPE),
         "cm-1",
@@ -97,11 +104,11 @@ def read(tmp_path):
     return read
 
 
-@pytest.mark.parametrize("saved", SAVED)
+@pytest.mark.parametrize("manner", SAVED)
 @pytest.mark.parametrize("layout", LAYOUTS)
-def test_every_layout_however_it_is_saved(read, layout, saved):
+def test_every_layout_however_it_is_saved(read, layout, manner):
     text, unit, columns = LAYOUTS[layout]
-    table = read(SAVED[saved](text))
+    table = read(SAVED[manner](text))
     assert (table.unit, table.columns) == (unit, columns)
     assert table.frequencies == pytest.approx(OMEGA, rel=1e-7)
     assert table.values == pytest.approx(SHAPE, rel=1e-8)
@@ -119,7 +126,7 @@ def test_columns_count_only_spectra(read):
 
 def test_a_label_of_another_column_is_not_trusted(read):
     with pytest.raises(FormatError, match="counts the rows"):
-        read(",omega (meV),a2F\n" + rows(range(60), OMEGA, SHAPE, between=","), 2)
+        read(rows(range(60), OMEGA, SHAPE, between=","), 2, "meV")
     for header in ("# nu_q (THz), E(meV), a2F", "# smearing: energy in meV\n# f (THz) a b"):
         with pytest.raises(FormatError, match="Give unit"):
             read(f"{header}\n" + rows(OMEGA / TERAHERTZ, OMEGA, SHAPE), 2)
@@ -194,3 +201,92 @@ def test_a_real_file_of_lambda_x():
     table = np.loadtxt(path)[1:]
     expected = np.trapezoid(2 * table[:, 3] / table[:, 0], table[:, 0])
     assert eliashberg.read_alpha2f(path, 3).coupling == pytest.approx(expected)
+
+
+LABELS = {
+    "omegas(THz)": TERAHERTZ,
+    "Wavenumber (cm-1)": 1 / 8.065544,
+    "ħω (meV)": 1.0,
+    "hbar*omega [eV]": 1e3,
+    "omega in a.u.": 2 * RYDBERG,
+    "Frequency (K)": 0.08617333262,
+    "phonon_energy_meV": 1.0,
+    "$\\omega$ (Ry)": RYDBERG,
+}
+
+
+@pytest.mark.parametrize("label", LABELS)
+@given(seed=seeds)
+def test_any_spreadsheet_is_read_by_its_header(tmp_path_factory, label, seed):
+    rng, path = np.random.default_rng(seed), tmp_path_factory.getbasetemp() / "sheet.csv"
+    separator, number = one_of(rng, ",", ";", "\t"), number_style(rng)
+    decimal = "." if separator == "," else one_of(rng, ".", ",")
+    numbers = {
+        label: OMEGA / LABELS[label],
+        one_of(rng, "a2F", "α²F(ω)", "alpha^2 F"): SHAPE,
+    }
+    if rng.random() < 0.5:
+        numbers["F(w) (a.u.)"] = OMEGA**2
+    columns = {k: [number(x).replace(".", decimal) for x in v] for k, v in numbers.items()}
+    extras = {
+        "sample": ['"Nb, film 2"'] * 60,
+        "note": ["", "check this"] + [""] * 58,
+        "date": ["2024-01-05"] * 60,
+    }
+    columns |= {name: cells for name, cells in extras.items() if rng.random() < 0.4}
+    order = list(rng.permutation(list(columns)))
+    if rng.random() < 0.3:
+        order, columns[""] = ["", *order], list(map(str, range(60)))
+    lines = [separator.join(columns[name][row] for name in order) for row in range(60)]
+    title = one_of(rng, [], ["Niobium, 2024", ""])
+    path.write_bytes(saved(rng, [*title, separator.join(order), *lines], comments=False))
+    table = alpha2f.read(path)
+    assert table.frequencies == pytest.approx(OMEGA, rel=1e-7)
+    assert np.array_equal(table.values, SHAPE)
+
+
+@pytest.mark.parametrize("row", [0, 1, 59])
+@pytest.mark.parametrize(
+    "cells", ["{},n/a", "{},#DIV/0!", "#VALUE!,0.{}", "N/A,0.{}", "{},O.1", "{},-", "{},"]
+)
+def test_a_damaged_row_is_not_taken_for_a_header_or_a_footer(read, row, cells):
+    lines = [f"{i},0.{i % 30}" for i in range(60)]
+    lines[row] = cells.format(row)
+    for header in (["omega (meV),a2F"], []):
+        with pytest.raises(FormatError, match=f"line {row + 1 + len(header)}\\b"):
+            read("\n".join([*header, *lines, ""]), unit="meV")
+
+
+@pytest.mark.parametrize("smearings", [10, 11, 20, 31])
+def test_epw_wraps_its_lines(read, smearings):
+    scales = 1 + np.arange(smearings)[:, None]
+    lines = [f" w[meV] a2f and integrated 2*a2f/w for {smearings:4d} smearing values"]
+    for record in np.vstack([OMEGA, scales * SHAPE, scales * RUNNING]).T:
+        lines += [" ".join(map(str, record[i : i + 21])) for i in range(0, len(record), 21)]
+    table = read("\n".join([*lines, " Integrated el-ph coupling"]), smearings)
+    assert table.columns == smearings
+    assert table.values == pytest.approx(smearings * SHAPE)
+
+
+def test_a_first_frequency_just_above_zero(read):
+    omega, values = OMEGA.copy(), SHAPE.copy()
+    omega[0] = values[0] = 1e-5
+    table, exact = read(rows(omega, values), unit="meV"), eliashberg.Spectrum(OMEGA, SHAPE)
+    spectrum = eliashberg.Spectrum(*table[:2])
+    assert (spectrum.coupling, *table.lambda_range) == pytest.approx([1] * 3)
+    assert spectrum.omega_log == pytest.approx(float(exact.omega_log))
+    omega[0] = values[0] = 0.02
+    with pytest.warns(RuntimeWarning, match="first row alone"):
+        read(rows(omega, values), unit="meV")
+
+
+def test_the_transport_function_is_refused(read, tmp_path):
+    for name in ("pb.a2f_tr", "pb.a2f_tr.01.300.000", "out_A2F_TR"):
+        (tmp_path / name).write_text(LAYOUTS["older EPW"][0])
+        with pytest.raises(FormatError, match="transport"):
+            alpha2f.read(tmp_path / name)
+    both = "w(meV) a2F_tr a2F\n" + rows(OMEGA, SHAPE / 2, SHAPE)
+    assert read(both).values == pytest.approx(SHAPE)
+    for content in (both, "# transport a2F\n" + rows(OMEGA, SHAPE)):
+        with pytest.raises(FormatError, match="transport"):
+            read(content, 1, "meV")

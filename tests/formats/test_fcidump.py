@@ -83,8 +83,10 @@ def test_each_spin_with_its_own_orbitals(read, content):
     expected[0, 1, 1:3, 0] = expected[1, 0, 0, 1:3] = 0.5
     expected[0, 1, 0, 1:3] = expected[1, 0, 1:3, 0] = 0.4
     assert np.array_equal(v.reshape(2, 2, 4, 4), expected)
+    with pytest.warns(RuntimeWarning, match="no constant"):
+        assert np.array_equal(read(content.replace("3.5 0 0 0 0", "")).v, v)
     for length in range(len(content) - 1):
-        with pytest.raises(FormatError):
+        with pytest.raises((FormatError, RuntimeWarning)):
             read(content[:length])
 
 
@@ -116,6 +118,8 @@ VARIANTS = {
     "tabs": HEADER + table("\t"),
     "commas": HEADER + table(","),
     "decimal commas": HEADER + table(";").replace(".", ","),
+    "decimal commas and blanks": HEADER + BODY.replace(".", ","),
+    "imaginary column": HEADER + re.sub(r"(\.\S+)", r"\1 0.0", BODY),
     "repeated integral": HEADER + " 0.66 1 1 2 2\n" + BODY,
 }
 
@@ -148,12 +152,13 @@ DAMAGED = [
     (SPIN_ORBITALS.replace("NORB=4", "NORB=5"), "must be even"),
     (SAMPLE.replace("0.18", "NaN"), "line 6: 'NaN' is not a finite"),
     (SAMPLE.replace("0.18", "******"), "line 6: '******' is not a finite"),
-    (SAMPLE.replace("0.18", "(0.18,0.1)"), "line 6: expected a real value"),
+    (SAMPLE.replace("0.18", "0.18 0.1"), "line 6: expected a value"),
+    (SAMPLE.replace("0.67", "(0.67,0.1)"), "line 5: this integral must be real"),
     (SAMPLE.replace("2 1 2 1", "3 1 2 1"), "line 6: the index 3"),
     (SAMPLE.replace("2 1 2 1", "-1 1 2 1"), "line 6: the index -1"),
     (SAMPLE.replace("2 1 2 1", "2 0 2 1"), "line 6: the indices must be"),
     (HEADER + " 0.5 1 1 2 2\n" + BODY, "line 8: this contradicts line 5"),
-    (SAMPLE + SAMPLE, "line 14: expected a real value"),
+    (SAMPLE + SAMPLE, "line 14: expected a value"),
 ]
 
 
@@ -164,8 +169,8 @@ def test_damage_is_named(read, content, message):
 
 
 @given(st.integers(0, len(SAMPLE) - 2))
-def test_a_file_cut_anywhere_is_refused(read, length):
-    with pytest.raises(FormatError):
+def test_a_file_cut_anywhere_is_refused_or_warned_of(read, length):
+    with pytest.raises((FormatError, RuntimeWarning)):
         read(SAMPLE[:length])
 
 

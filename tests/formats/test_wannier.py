@@ -5,9 +5,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from irjax.formats import wannier_centres, wannier_hr, wannier_win, wannier_wsvec
+from irjax.formats import wannier_centres, wannier_hr, wannier_tb, wannier_win, wannier_wsvec
 from irjax.formats.text import FormatError
-from tests.support.magnets import hr_text
+from tests.support import spellings
+from tests.support.magnets import hr_text, tb_text
+from tests.support.spellings import blank, number_style, one_of, seeds
 
 VECTORS = np.array([[-1, 0, 0], [0, 0, 0], [1, 0, 0]])
 HOPPING = np.array([[-1, 0.25j], [0.5, 0.125 + 0.001001j]])
@@ -37,6 +39,7 @@ Fe_up 0 0 0
 O1 0.5 0.25 0.5
 end atoms_frac
 """
+TB = tb_text(2 * np.eye(3), VECTORS, H, np.array([[0.1, 0, -1], [2, 3, 4.5]]), [2, 1, 2])
 CENTRES = "4\n Wannier centres\nX 0.1 0 -1\nX 2 3 4.5\nFe 0 0 0\nO 1 1 1\n"
 
 
@@ -138,7 +141,7 @@ def test_win(saved):
     win, bohr = wannier_win.read(saved(WIN)), 0.529177210903
     assert win.cell / bohr == pytest.approx(np.array([[2, 0, 0], [0, 4, 0], [1, 0, 8]]))
     assert win.positions[1] / bohr == pytest.approx([1.5, 1, 4])
-    assert (win.elements, *win[4:]) == (["Fe", "O"], 2, (4, 4, 2), 12.5, False)
+    assert (win.elements, *win[4:8]) == (["Fe", "O"], 2, (4, 4, 2), 12.5, False)
     cartesian = WIN.replace("atoms_frac", "atoms_cart").replace("Fe_up", "bohr\nFE")
     assert wannier_win.read(saved(cartesian)).positions[1] / bohr == pytest.approx(
         [0.5, 0.25, 0.5]
@@ -148,13 +151,12 @@ def test_win(saved):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ("O1", "Zz", "line 16: 'Zz' is an unknown element"),
         ("Bohr", "nm", "line 6: the unit must be ang or bohr"),
         (" 2.0 0 0", " 2,0 0 0", "line 7: expected three coordinates"),
         (" 2.0 0 0", " 0 2 0", "line 5: .*independent"),
         ("end atoms_frac\n", "", "line 14: 'end atoms_frac' is missing"),
         ("end projections\n", "", "line 13: expected 'end projections'"),
-        ("atoms_frac", "atoms", "one block atoms_frac or atoms_cart"),
+        ("projections", "atoms_cart", "one block atoms_frac or atoms_cart"),
         ("nit_", "", "no block unit_cell_cart"),
         ("4 4 2", "4 4", "line 3: expected 3 positive whole numbers"),
         ("mp_grid", "spinors = .true.\nmp_grid", "line 3: spinor"),
@@ -177,3 +179,108 @@ def test_centres(saved):
             wannier_centres.read(saved(content), orbitals, 2)
     with pytest.raises(FormatError, match="line 4: the file is cut short"):
         wannier_centres.read(saved(CENTRES.split("5\n")[0]), 2, 2)
+
+
+def test_tb(saved):
+    cell, (vectors, h), centres = wannier_tb.read(saved(TB))
+    assert (cell.tolist(), vectors.tolist()) == ((2 * np.eye(3)).tolist(), VECTORS.tolist())
+    assert h == pytest.approx(H, abs=1e-15)
+    assert centres.tolist() == [[0.1, 0, -1], [2, 3, 4.5]]
+    only_h = "\n\n".join(TB.split("\n\n")[:4]) + "\n"
+    assert wannier_tb.read(saved(only_h)).centres is None
+
+
+@given(st.integers(0, len(TB) - 16))
+def test_tb_cut_anywhere_is_refused_or_has_all_of_h(saved, length):
+    try:
+        found = wannier_tb.read(saved(TB[:length]))
+    except FormatError:
+        return
+    assert found.hamiltonian.h == pytest.approx(H, abs=1e-15)
+    assert found.centres is None
+
+
+def respelled(rng, text):
+    number, gap = number_style(rng), blank(rng)
+    title, *lines = text.splitlines()
+    rows = [[number(x) if "." in x else x for x in line.split()] for line in lines]
+    return spellings.saved(rng, [title, *map(gap.join, rows)])
+
+
+@given(seeds)
+def test_any_spelling_of_the_outputs_reads_back(saved, seed):
+    rng = np.random.default_rng(seed)
+    assert wannier_hr.read(saved(respelled(rng, HR))).h == pytest.approx(H, abs=1e-15)
+    _, given, centres = wannier_tb.read(saved(respelled(rng, TB)))
+    assert given.h == pytest.approx(H, abs=1e-15)
+    assert np.array_equal(
+        wannier_centres.read(saved(respelled(rng, CENTRES)), 2, 2), centres
+    )
+    shifted = wannier_wsvec.apply(saved(respelled(rng, WSVEC)), given)
+    assert shifted.h[2, 0, 1] == pytest.approx((H[0] + H[2])[0, 1] / 2)
+
+
+@given(seeds)
+def test_any_spelling_of_a_win_reads_back(saved, seed):
+    rng = np.random.default_rng(seed)
+    cell, sites = 4 * np.eye(3) + rng.uniform(-1, 1, (3, 3)), rng.random((2, 3))
+    number, case = number_style(rng), one_of(rng, str.lower, str.upper, str.title)
+    unit, length = one_of(rng, ([], 1), (["Ang"], 1), (["bohr"], 0.529177210903))
+
+    def row(values):
+        spare = one_of(rng, "", "", " 1", " fixed")
+        return one_of(rng, blank(rng), ", ").join(map(number, values)) + spare
+
+    def block(name, rows):
+        begin, end = (
+            word + one_of(rng, " ", "\t", "_", " : ", "") for word in ("begin", "end")
+        )
+        return [case(begin + name), *rows, case(end + name)]
+
+    def atoms(positions):
+        labels = one_of(rng, "Fe", "FE2", "Fe_up"), one_of(rng, "O", "Ow", "o1")
+        return [f"{a} {row(x)}" for a, x in zip(labels, positions, strict=True)]
+
+    keywords = {"num_wann": "2", "mp_grid": "4 4 2", "fermi_energy": number(-1.25)}
+    parts = [
+        *([case(k) + one_of(rng, " ", "=", " : ", " = ") + v] for k, v in keywords.items()),
+        block("unit_cell_cart", unit + [row(x) for x in cell / length]),
+        block("kpoints", ["0 0 0"]),
+        one_of(
+            rng,
+            block("atoms_frac", atoms(sites)),
+            block("atoms_cart", unit + atoms(sites @ cell / length)),
+        ),
+    ]
+    lines = [line for i in rng.permutation(len(parts)) for line in parts[i]]
+    win = wannier_win.read(saved(spellings.saved(rng, lines)))
+    assert np.vstack([win.cell, win.positions]) == pytest.approx(
+        np.vstack([cell, sites @ cell])
+    )
+    assert (win.elements, *win[4:7]) == (["Fe", "O"], 2, (4, 4, 2), -1.25)
+
+
+FE, FE_TOO, O = [0, 0, 0], [2, 2, 0], [0, 0, 2]
+
+
+@pytest.mark.parametrize(
+    ("lines", "keyword", "sites"),
+    [
+        ("O:p\nFe:s", "", [O] * 3 + [FE, FE_TOO]),
+        ("fe : l=2,mr=1,4 : z=1,1,0", "", [FE] * 2 + [FE_TOO] * 2),
+        ("O:sp3;s\nO:pz,px;pz", "", [O] * 7),
+        ("f=1.5,0,-0.5:dxy\nc=1,2,3:l=-1", "", [[6, 0, -2], [1, 2, 3], [1, 2, 3]]),
+        ("Bohr\nc=0,0,1d1:s", "", [[0, 0, 5.29177210903]]),
+        ("Fe:p\nO:s", "select_projections 1, 6-7", [FE, FE_TOO, O]),
+        ("random", "", None),
+        ("Mn:d", "", None),
+    ],
+)
+def test_projections(saved, lines, keyword, sites):
+    text = (
+        f"{keyword}\nbegin unit_cell_cart\n4 0 0\n0 4 0\n0 0 4\nend unit_cell_cart\n"
+        "begin atoms_cart\nFe 0 0 0\nO 0 0 2\nFe 2 2 0\nend atoms_cart\n"
+        f"begin projections\n{lines}\nend projections\n"
+    )
+    found = wannier_win.read(saved(text)).projections
+    assert found is None if sites is None else found == pytest.approx(np.array(sites))

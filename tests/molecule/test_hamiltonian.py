@@ -31,8 +31,8 @@ def test_bad_integrals_are_refused(h2):
         ({"h": np.stack([h2.h, h2.h])}, ValueError, "as a pair"),
         ({"v": np.ones((3, 3))}, ValueError, "Unpack"),
         ({"v": np.arange(12.0).reshape(3, 2, 2)}, ValueError, "symmetries"),
-        ({"overlap": np.ones((2, 2))}, ValueError, "linearly dependent"),
-        ({"overlap": -np.eye(2)}, ValueError, "linearly dependent"),
+        ({"overlap": np.ones((2, 2))}, RuntimeWarning, "dropped 1 of their 2"),
+        ({"overlap": -np.eye(2)}, ValueError, "must be positive"),
         ({"overlap": np.eye(3)}, ValueError, "overlap has shape"),
         ({"guess": np.ones(2)}, ValueError, "guess has shape"),
     ]:

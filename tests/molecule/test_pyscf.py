@@ -93,7 +93,7 @@ def test_forces_on_a_radical_match_finite_differences(solver, fitted):
     def at(x, beta):
         atoms = zip(("Be", "H"), start + x[0] * direction, strict=True)
         mean_field = scf.UHF(mol(list(atoms), "sto-3g", spin=1, unit="bohr"))
-        mean_field = mean_field.density_fit("weigend") if fitted else mean_field
+        mean_field = mean_field.density_fit("def2-svp-jkfit") if fitted else mean_field
         return mean_field, *both(molecule.from_pyscf(mean_field), beta)
 
     for beta in (10.0, 500.0):
@@ -140,9 +140,49 @@ def test_forces_refuse_what_they_cannot_follow():
             molecule.forces(other, hartree_fock_gradient(other))
 
 
-def test_a_fit_for_the_coulomb_matrix_alone_is_pointed_out():
+@pytest.mark.parametrize(
+    "name",
+    ["def2-universal-jfit", "weigend", "Ahlrichs", "demon", {"default": "weigend+etb"}],
+)
+def test_a_fit_for_the_coulomb_matrix_alone_is_pointed_out(name):
     with pytest.warns(RuntimeWarning, match="only the Coulomb"):
-        molecule.from_pyscf(scf.RHF(mol(WATER)).density_fit("def2-universal-jfit"))
+        molecule.from_pyscf(scf.RHF(mol(WATER)).density_fit(name))
+
+
+@pytest.mark.parametrize("kind", [scf.hf.RHF, scf.uhf.UHF, scf.rohf.ROHF, dft.rks.RKS])
+def test_a_replaced_interaction_is_refused(kind):
+    class Scaled(kind):
+        factor = 0.5
+
+        def get_jk(self, *arguments, **options):
+            return [self.factor * x for x in kind.get_jk(self, *arguments[:3])]
+
+    water = mol(WATER, "sto-3g")
+    for mean_field in (Scaled(water), Scaled(water).run(max_cycle=1)):
+        with pytest.raises(ValueError, match="miss the mean field's own energy"):
+            molecule.from_pyscf(mean_field)
+    with pytest.warns(RuntimeWarning, match="miss the mean field's own energy"):
+        molecule.from_pyscf(Scaled(water).set(factor=1.00001))
+    assert molecule.from_pyscf(Scaled(water).set(factor=1)).n_orbitals == 7
+
+
+def test_only_a_fit_of_the_energy_counts():
+    water = mol(WATER, "sto-3g")
+    exact = [
+        scf.RHF(water).newton().density_fit(),
+        scf.RHF(water).density_fit(only_dfj=True),
+    ]
+    for mean_field in exact:
+        assert_close(molecule.from_pyscf(mean_field.run()).v, water.intor("int2e"), 1e-13)
+    assert molecule.from_pyscf(scf.RHF(water).density_fit().newton().run()).v.ndim == 3
+
+
+def test_smearing_decides_the_spin():
+    stretched = mol("O 0 0 0; O 0 0 1.2", "sto-3g", spin=2)
+    mean_field = scf.addons.smearing_(scf.UHF(stretched), sigma=0.2).run()
+    assert molecule.from_pyscf(mean_field).n_electrons == (8, 8)
+    fixed = scf.addons.smearing_(scf.UHF(stretched), sigma=0.2, fix_spin=True).run()
+    assert molecule.from_pyscf(fixed).n_electrons == (9, 7)
 
 
 @pytest.mark.long

@@ -70,6 +70,7 @@ def complex_molecule():
 STORED = {
     "lattice_gap_v1": lambda: lattice.linearised_gap(lattice.flex(hubbard(), bases()), "d"),
     "transition_v1": transition,
+    "truncated_v1": lambda: state_of(eliashberg.TruncatedIsotropic(phonon(), 0.1, 300.0)),
     "tc_derivatives_v1": derivatives,
     "exchange_v1": couplings,
     "result_v2": complex_molecule,

@@ -112,6 +112,20 @@ def hr_text(vectors, h, degeneracies=None):
     return "\n".join(lines) + "\n"
 
 
+def tb_text(cell, vectors, h, centres, degeneracies):
+    lines = hr_text(vectors, h, degeneracies).splitlines()
+    lines = [lines[0], *_rows([""] * 3, cell).splitlines(), *lines[1 : -np.size(h)]]
+    positions = [np.diag(x) * ~np.any(vectors, axis=1)[:, None, None] for x in centres.T]
+    for parts in ([h], positions):
+        for i, r in enumerate(vectors):
+            lines += ["", "".join(f"{x:5d}" for x in r)]
+            for n, m in np.ndindex(len(centres), len(centres)):
+                values = (degeneracies[i] * complex(x[i][m, n]) for x in parts)
+                numbers = "".join(f" {x.real:15.8E} {x.imag:15.8E}" for x in values)
+                lines.append(f"{m + 1:5d}{n + 1:5d}  {numbers}")
+    return "\n".join(lines) + "\n"
+
+
 def _rows(labels, vectors):
     pairs = zip(labels, vectors, strict=True)
     return "".join(f"{s:2}" + "".join(f"{x:17.8f}" for x in v) + "\n" for s, v in pairs)
