@@ -1,9 +1,9 @@
-"""Run the whole public API of sparse-ir 2.1.6 on both libraries, and compare.
+"""Run the whole public API of sparse-ir 2.1.6 on it, irjax and irjax.compat, and compare.
 
 pip install ".[bench]" && python benchmarks/compatibility.py
 
 It fails if a result differs, or if sparse-ir has a public name, member or argument that is
-neither compared here nor listed in docs/sparse-ir.md.
+not compared here, that irjax.compat lacks, or that irjax lacks and docs/sparse-ir.md omits.
 """
 
 import inspect
@@ -18,6 +18,7 @@ import numpy as np
 import sparse_ir
 
 import irjax
+import irjax.compat
 
 BETA, WMAX, EPS = 5.0, 8.0, 1e-9
 TAU, OMEGA = np.array([0.0, -0.0, 0.3, -1.7, 4.9, BETA]), np.array([-WMAX, -0.2, 0.0, 3.0])
@@ -183,14 +184,16 @@ def parameters(function: Callable[..., Any]) -> list[str]:
     return [p.name for p in named if p.kind != p.VAR_KEYWORD and p.name != "self"]
 
 
-def gaps(compared: set[str]) -> Iterator[str]:
-    """What is public in sparse-ir, and absent from irjax or from the comparison."""
+def gaps(library: Any, compared: set[str]) -> Iterator[str]:
+    """What is public in sparse-ir, and absent from the library or from the comparison."""
     for name in sparse_ir.__all__:
         theirs = getattr(sparse_ir, name)
-        if not hasattr(irjax, name):
+        if not hasattr(library, name):
             yield name
             continue
-        pairs = [(name, getattr(irjax, name), theirs)]
+        if name.endswith("Function"):  # only a basis makes these, as its u and uhat
+            continue
+        pairs = [(name, getattr(library, name), theirs)]
         is_abstract = name.startswith("Abstract")
         for member in (m for m in dir(theirs) if not m.startswith("_")):
             label = f"{name}.{member}"
@@ -204,19 +207,32 @@ def gaps(compared: set[str]) -> Iterator[str]:
             )
 
 
-def main() -> int:
-    jax.config.update("jax_enable_x64", True)
-    warnings.simplefilter("ignore", DeprecationWarning)  # of RegularizedBoseKernel
-    results = list(zip(everything(irjax), everything(sparse_ir), strict=True))
-    failures = [
-        label for (label, ours), (_, theirs) in results if not agree(label, ours, theirs)
-    ]
-    absent = list(gaps({label for (label, _), _ in results}))
-    failures += [gap for gap in absent if f"`{gap.split('.')[-1]}`" not in DIFFERENCES]
-    print(f"{len(results)} results compared.")
-    print(f"Absent from irjax: {', '.join(absent)}")
+def passes(library: Any, expected: list[tuple[str, Any]]) -> bool:
+    failures = []
+    for (label, ours), (_, theirs) in zip(everything(library), expected, strict=True):
+        same_kind = not isinstance(theirs, np.ndarray) or (
+            type(ours) is np.ndarray
+            and np.can_cast(theirs.dtype, ours.dtype)
+            and ours.flags.writeable
+        )
+        if not (agree(label, ours, theirs) and (library is irjax or same_kind)):
+            failures.append(label)
+    absent = list(gaps(library, {label for label, _ in expected}))
+    known = DIFFERENCES if library is irjax else ""
+    failures += [gap for gap in absent if f"`{gap.split('.')[-1]}`" not in known]
+    print(f"{library.__name__}: {len(expected)} results compared.")
+    print(f"Absent: {', '.join(absent) or 'nothing'}")
     print(f"FAILED: {', '.join(failures)}" if failures else "Passed.")
-    return bool(failures)
+    return not failures
+
+
+def main() -> int:
+    warnings.simplefilter("ignore", DeprecationWarning)  # of RegularizedBoseKernel
+    warnings.filterwarnings("ignore", ".*not its own mirror")
+    expected = list(everything(sparse_ir))
+    passed = passes(irjax.compat, expected)
+    jax.config.update("jax_enable_x64", True)
+    return not (passes(irjax, expected) and passed)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,5 @@
 from . import augment as augment
+from . import compat as compat
 from . import dlr as dlr
 from . import eliashberg as eliashberg
 from . import exchange as exchange

@@ -1,6 +1,7 @@
 """Working precision, and the passage of arrays between host and device."""
 
 from collections.abc import Callable
+from contextvars import ContextVar
 from functools import partial
 from typing import Any, TypeVar
 
@@ -14,6 +15,13 @@ Scalar = float | jax.Array
 # Without this, GPUs contract in TF32 and TPUs in bfloat16.
 einsum = partial(jnp.einsum, precision="highest")
 matmul = partial(jnp.matmul, precision="highest")
+
+# While it is set, bases and samplings hold and return NumPy's arrays, and compile nothing.
+numpy_only = ContextVar("numpy_only", default=False)
+
+
+def array_module() -> Any:
+    return np if numpy_only.get() else jnp
 
 
 def real_dtype() -> np.dtype[Any]:
@@ -46,17 +54,24 @@ def freeze(tree: Tree) -> Tree:
         leaf = np.asarray(leaf)
         return leaf.astype(jax.dtypes.canonicalize_dtype(leaf.dtype), order="C")
 
+    if numpy_only.get():
+        return jax.tree.map(lambda leaf: _read_only(rounded(leaf)), tree)
     # Constants made inside jit stay concrete, so they may outlive the trace.
     with jax.ensure_compile_time_eval():
         frozen: Tree = jax.device_put(jax.tree.map(rounded, tree))
     return frozen
 
 
+def _read_only(array: Any) -> Any:
+    array.setflags(write=False)
+    return array
+
+
 def scaled(values: Any, factor: Scalar) -> jax.Array:
     """Host values times a factor that may be traced, rounded once if it is not."""
     if is_traced(factor):
         return jnp.asarray(values * factor)
-    return jnp.asarray(freeze(values * float(factor)))
+    return freeze(values * float(factor))
 
 
 def as_array(values: Any, name: str) -> Any:

@@ -23,6 +23,7 @@ LAYERS = [
     "eliashberg",
     "exchange",
     "storage",
+    "compat",
     "plot",
     "cli",
 ]

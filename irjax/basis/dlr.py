@@ -10,11 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from irjax._arrays import (
+    array_module,
     as_array,
     as_inexact,
     differentiable_if,
     freeze,
     is_traced,
+    numpy_only,
     real_dtype,
     scaled,
     working_rounding,
@@ -42,8 +44,8 @@ class DiscreteLehmannRepresentation(DerivedBasis):
     """G(τ) = -Σ_p K(τ, ω_p) c_p, which is Ĝ(z) = Σ_p c_p / (z - ω_p) for fermions.
 
     For bosons each term has the further factor tanh(βω_p/2), or ω_p if the kernel is
-    the regularised Bose one. On the default poles the c_p reproduce G on the imaginary
-    axis, but they are not its spectrum: noise in the last digit changes them entirely.
+    the regularised Bose one. On the default poles the c_p reproduce G at times and
+    Matsubara frequencies, but are not its spectrum: rounding changes them entirely.
 
     Args:
         basis: The IR basis.
@@ -95,7 +97,7 @@ class DiscreteLehmannRepresentation(DerivedBasis):
         """G_l = -S_l Σ_p V_l(ω_p) c_p, along `axis`."""
         if self._to_ir is not None:
             return self._to_ir(g_dlr, axis, self.beta, _POLES)
-        return along_axis(_ir_matrix(self), g_dlr, axis, _POLES)
+        return along_axis(self._ir_matrix(), g_dlr, axis, _POLES)
 
     def from_IR(self, gl: Any, axis: int = 0) -> jax.Array:
         """The c_p whose IR coefficients are closest to `gl`, along `axis`.
@@ -107,9 +109,9 @@ class DiscreteLehmannRepresentation(DerivedBasis):
             return self._from_ir(gl, axis, self.beta, _FUNCTIONS)
         gl = as_inexact(gl, "The data")
         axis = checked_axis(gl, axis, self.basis.size, _FUNCTIONS)
-        return jnp.moveaxis(
-            truncated_lstsq(_ir_matrix(self), jnp.moveaxis(gl, axis, 0)), 0, axis
-        )
+        xp = array_module()
+        g_dlr = truncated_lstsq(self._ir_matrix(), xp.moveaxis(gl, axis, 0))
+        return xp.moveaxis(g_dlr, 0, axis)
 
     def evaluate(self, g_dlr: Any, z: Any, axis: int = 0) -> jax.Array:
         """Ĝ(z) at any complex energies, whose axes take the place of `axis`.
@@ -145,6 +147,9 @@ class DiscreteLehmannRepresentation(DerivedBasis):
     @property
     def _beta_power(self) -> int:
         return -self.basis.kernel._energy_power
+
+    def _ir_matrix(self) -> jax.Array:
+        return (_ir_matrix if numpy_only.get() else _compiled_ir_matrix)(self)
 
     def _w(self, xp: ModuleType) -> Any:
         """The poles times β."""
@@ -250,12 +255,14 @@ def _checked_poles(poles: Any, basis: FiniteTempBasis) -> jax.Array:
         return jnp.asarray(poles, real_dtype())
     poles = np.asarray(poles, np.float64)
     require_distinct(poles + 0.0, "pole")
-    return jnp.asarray(freeze(poles))
+    return freeze(poles)
 
 
-@jax.jit
 def _ir_matrix(dlr: DiscreteLehmannRepresentation) -> jax.Array:
     return -dlr.basis.s[:, None] * dlr.basis.v(dlr.poles)
+
+
+_compiled_ir_matrix = jax.jit(_ir_matrix)
 
 
 @partial(jax.jit, static_argnums=3)

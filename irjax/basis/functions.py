@@ -14,6 +14,7 @@ from irjax._arrays import (
     freeze,
     is_traced,
     nan_unless,
+    numpy_only,
     real_dtype,
 )
 from irjax._checks import whole_number
@@ -104,6 +105,8 @@ class BasisFunctions(Frozen):
         return np.array(self._orders, dtype=np.int64, ndmin=1)
 
     def _suits_host(self, points: Any) -> bool:
+        if numpy_only.get():
+            return True
         return points.size <= self._basis._host_points and not is_traced(points, self)
 
 
@@ -121,14 +124,11 @@ class RealAxisFunctions(BasisFunctions):
     def __call__(self, x: Any) -> jax.Array:
         x = as_inexact(x, "The argument")
         self._require_inside(x)
-        orders = self._order_vector()
         if self._suits_host(x):
-            points = np.asarray(x, np.float64).ravel()
-            values = self._values(orders, points, np)
-            return jnp.asarray(freeze(values.T.reshape(self.shape + x.shape)))
+            return freeze(self._on_host(x))
         # The orders go in as data, so that u[0], u[1], ... share one compilation.
         template = self._replace(_orders=())
-        return _real_axis_values(template, orders.reshape(self.shape), x)
+        return _real_axis_values(template, self._order_vector().reshape(self.shape), x)
 
     def deriv(self, n: int = 1) -> Self:
         """The n-th derivatives, as functions of the same kind."""
@@ -150,7 +150,7 @@ class RealAxisFunctions(BasisFunctions):
         jumps, kinks and narrow peaks in `points`; with an unnamed jump, derivatives
         are NaN. The adaptive rule aims at `rtol`
         times ∫|f|, by default at machine precision. If it falls short (by default,
-        of half the digits), that is an error, or NaN under tracing.
+        of half the digits), it warns; beyond 1e-4 that is an error. Under jit both give NaN.
         """
         lower = self._default_lower_limit() if xmin is None else xmin
         upper = self.xmax if xmax is None else xmax
@@ -159,6 +159,10 @@ class RealAxisFunctions(BasisFunctions):
             self._require_inside(x)
         value, error = overlap(self, f, self._knots(), lower, upper, breaks, rtol)
         return (value, error) if return_error else value
+
+    def _on_host(self, x: Any) -> Any:
+        values = self._values(self._order_vector(), np.asarray(x, np.float64).ravel(), np)
+        return values.T.reshape(self.shape + x.shape)
 
     def _require_inside(self, x: Any) -> None:
         raise NotImplementedError
@@ -216,7 +220,7 @@ class MatsubaraFunctions(BasisFunctions):
             n, valid = reduced_frequencies(n, self.zeta).astype(np.float64), True
         if self._suits_host(n):
             values = self._basis._uhat(orders, n.ravel(), np)
-            return jnp.asarray(freeze(values.T.reshape(self.shape + n.shape)))
+            return freeze(values.T.reshape(self.shape + n.shape))
         template = self._replace(_orders=())
         return _matsubara_values(template, orders.reshape(self.shape), n, valid)
 

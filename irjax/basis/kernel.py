@@ -3,9 +3,8 @@
 from typing import Any, ClassVar
 
 import jax
-import jax.numpy as jnp
 
-from irjax._arrays import as_inexact
+from irjax._arrays import array_module, as_inexact
 from irjax._checks import positive_number
 from irjax._pytree import Frozen
 from irjax.basis.domain import mask_outside, require_within
@@ -40,12 +39,13 @@ class Kernel(Frozen):
         x, y = as_inexact(x, "x"), as_inexact(y, "y")
         require_within(x, 1.0, "x", "x is 2 tau / beta - 1.")
         require_within(y, 1.0, "y", "y is omega / wmax.")
-        w = self.lambda_ * jnp.asarray(y)
+        xp = array_module()
+        w = self.lambda_ * xp.asarray(y)
         # Measure from the end at which the kernel is large, so nothing overflows.
-        sign = jnp.where(w < 0, -1, 1)
-        value = jnp.exp(-sign * w * (1 + sign * x) / 2) * jax.nn.sigmoid(sign * w)
+        sign = xp.where(w < 0, -1, 1)
+        value = xp.exp(-sign * w * (1 + sign * x) / 2) / (1 + xp.exp(-sign * w))
         if self._name == BOSE:
-            value = value / (self.lambda_ * tanh_ratio(w, jnp))
+            value = value / (self.lambda_ * tanh_ratio(w, xp))
         return mask_outside(mask_outside(value, x, 1.0), y, 1.0)
 
     def __repr__(self) -> str:

@@ -4,7 +4,10 @@ The panels start at the knots of the basis functions, which are polynomials ther
 So only f decides the refinement.
 """
 
+import warnings
 from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import jax
@@ -14,16 +17,20 @@ from jax import lax
 
 from irjax._arrays import (
     differentiable_if,
+    freeze,
     is_traced,
     nan_unless,
+    numpy_only,
     real_dtype,
     working_rounding,
 )
 from irjax._checks import positive_number
+from irjax.basis.integrand import Integrand, TracedValuesError, is_traceable, vectorised
 from irjax.basis.panels import NARROWEST_PANEL, has_unnamed_jump, nodes_and_weights, refine
+from irjax.linalg.host import is_concrete
+from irjax.offline.quadrature import GRADING, Goal, rule_for
 
-# Extra edges around each break point, in units of the range, so that a peak there is seen.
-_GRADING = np.outer([-1, 1], 2.0 ** np.array([-10, -20, -30])).ravel()
+_NARROW_MISS = 1e-4
 
 
 def overlap(
@@ -38,58 +45,83 @@ def overlap(
     """The integrals, and a cautious estimate of their errors."""
     eps = working_rounding()
     aim = 64 * eps if rtol is None else max(64 * eps, positive_number(rtol, "rtol"))
-    acceptable = eps**0.5 if rtol is None else aim
-    edges, orientation = _edges(knots, lower, upper, breaks)
-    sample = _vectorised(f, edges)
+    goal, traceable = Goal(aim, eps**0.5 if rtol is None else aim, eps), is_traceable(f)
+    limits = knots, lower, upper, breaks
+    if numpy_only.get() or is_concrete(functions, limits):
+        with suppress(TracedValuesError):
+            return _on_host(functions, Integrand(f, traceable), goal, *limits)
+    edges, orientation = _edges(*limits)
+    sample: Callable[[Any], Any] = jax.vmap(vectorised(f))
+    if not (traceable or is_traced(edges)):
+        sample = partial(_sampled_on_host, Integrand(f, traceable))
 
     state = refine(sample, lax.stop_gradient(edges), aim)
     x, weights = nodes_and_weights(state.panels, edges)
-    values = sample(x)
-    integrals, error = _integrate(functions(x), values, weights, state.error)
-
-    resolved = state.error.sum() <= acceptable * state.magnitude.sum()
-    resolved &= jnp.isfinite(state.error.sum())
-    if not is_traced(resolved) and not resolved:
-        worst = jnp.argmax(state.error)  # the first NaN, if there is one
-        place = f"near x = {float(lax.stop_gradient(x)[worst, 0]):.6g}"
-        if not jnp.isfinite(state.error[worst]):
-            raise ValueError(
-                f"f is not finite {place}. Limit the range with xmin and xmax, or name "
-                "an integrable singularity in points=[...]."
-            )
-        raise ValueError(
-            "The overlap integral did not converge: its relative error is about "
-            f"{float(state.error.sum() / state.magnitude.sum()):.1e}, mostly {place}. "
-            "Accept that with a larger rtol, or name f's jumps and peaks in points=[...]."
-        )
+    integrals, error = _integrate(functions(x), sample(x), weights, state.error)
+    total, magnitude = state.error.sum(), state.magnitude.sum()
+    resolved: Any = (total <= goal.acceptable * magnitude) & jnp.isfinite(total)
+    if not is_traced(resolved):
+        worst = lax.stop_gradient(x)[jnp.argmax(state.error), 0]  # or the first NaN
+        resolved = _judged(float(total), float(magnitude), float(worst), goal)
     # A jump that moves with a parameter contributes to the derivative only if named.
     integrals = differentiable_if(~has_unnamed_jump(state, edges), integrals)
     return nan_unless(resolved, orientation * integrals), error
 
 
-def _vectorised(f: Callable[[Any], Any], edges: jax.Array) -> Callable[[Any], Any]:
-    """f on [panel, node], through vmap if JAX can trace it and a loop if not."""
-    try:
-        # Given a NumPy ufunc itself, jaxlib crashes the process.
-        jax.eval_shape(lambda x: f(x), jax.ShapeDtypeStruct((), edges.dtype))
-    except Exception:
-        if is_traced(edges):
-            raise
+def _on_host(
+    functions: Any, f: Integrand, goal: Goal, knots: Any, lower: Any, upper: Any, breaks: Any
+) -> tuple[jax.Array, jax.Array]:
+    """Concrete values need no fixed number of panels."""
+    ends: Any = sorted([float(lower), float(upper)])
+    edges = np.unique(np.append(np.clip(np.asarray(knots, float), *ends), ends))
+    if len(edges) == 1:
+        f(edges)
+        zeros: Any = np.zeros(functions.shape + f.shape)
+        return freeze((zeros, zeros))
+    rule = rule_for(f, edges, np.asarray(breaks, float), goal)
+    _judged(rule.errors.sum(), rule.magnitude, rule.worst, goal)
+    values = functions._on_host(rule.nodes)
+    integrals = np.tensordot(values, rule.weights, 2) * (1 if lower < upper else -1)
+    error = np.broadcast_to(
+        (np.abs(values).max(axis=-1) @ rule.errors)[..., None], integrals.shape
+    )
+    shape = functions.shape + f.shape
+    results: Any = integrals.reshape(shape), error.reshape(shape)
+    return freeze(results)
 
-        def loop(x: Any) -> Any:
-            unique, position = np.unique(np.asarray(x, float), return_inverse=True)
-            values = np.array([f(point) for point in unique]) * 1.0
-            return values[position.reshape(x.shape)]
 
-        return loop
-    return jax.vmap(jax.vmap(lambda x: jnp.asarray(f(x)) * 1.0))
+def _sampled_on_host(f: Integrand, x: jax.Array) -> Any:
+    unique, position = np.unique(np.asarray(x, float), return_inverse=True)
+    return f(unique)[position].reshape(x.shape + f.shape)
+
+
+def _judged(error: float, magnitude: float, worst: float, goal: Goal) -> bool:
+    """True, unless it raises."""
+    if not np.isfinite(error):
+        raise ValueError(
+            f"f is not finite near x = {worst:.6g}. Limit the range with xmin and xmax, or "
+            "name an integrable singularity in points=[...]."
+        )
+    if error <= goal.acceptable * magnitude:
+        return True
+    advice = (
+        f"its relative error is about {error / (magnitude or error):.1e}, mostly near x = "
+        f"{worst:.6g}. Accept that with a larger rtol, or name f's jumps and peaks in "
+        "points=[...]."
+    )
+    if error > max(_NARROW_MISS, 10 * goal.acceptable) * magnitude:
+        raise ValueError(f"The overlap integral did not converge: {advice}")
+    warnings.warn(
+        f"The overlap integral missed its tolerance: {advice}", RuntimeWarning, stacklevel=5
+    )
+    return True
 
 
 @jax.jit
 def _edges(knots: Any, lower: Any, upper: Any, breaks: Any) -> tuple[Any, Any]:
     swap = lower > upper
     lower, upper = jnp.where(swap, upper, lower), jnp.where(swap, lower, upper)
-    offsets, centres = _GRADING * (upper - lower), breaks[:, None]
+    offsets, centres = GRADING * (upper - lower), breaks[:, None]
     room = jnp.abs(offsets) > NARROWEST_PANEL * working_rounding() * jnp.abs(centres)
     knots = jnp.concatenate([knots, jnp.where(room, centres + offsets, lower).ravel()])
     # A knot must not hide a break point, which may be moving.

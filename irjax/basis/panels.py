@@ -1,4 +1,4 @@
-"""Adaptive Gauss panels for a function f, refined eagerly or under tracing.
+"""Adaptive Gauss panels for a function f, where it or its limits are traced.
 
 Panels are kept as fractions of the segments between given edges, which makes the
 nodes and weights differentiable in those edges.
@@ -14,8 +14,9 @@ from jax import lax
 
 from irjax._arrays import einsum, is_traced
 from irjax.offline.gauss import gauss_rule
+from irjax.offline.quadrature import panel_errors
 
-_SPLITS_PER_ROUND = 8
+_SPLITS_PER_ROUND = 16
 _ROUNDS = 100
 # In roundings of x. The outer nodes of a narrower panel would fall on its edges.
 NARROWEST_PANEL = 4096
@@ -81,7 +82,8 @@ def _split_worst(state: Refinement, edges: jax.Array) -> tuple[Refinement, jax.A
     panels = _Panels(
         segment.at[new].set(segment[worst]),
         start.at[new].set(cut),
-        end.at[new].set(end[worst]).at[worst].set(cut),
+        # With few panels, the worst include unused slots, which may be among the new.
+        end.at[worst].set(cut).at[new].set(end[worst]),
     )
     state = state._replace(panels=panels, free_slot=new[-1] + 1)
     return state, jnp.concatenate([worst, new])
@@ -91,17 +93,11 @@ def _split_worst(state: Refinement, edges: jax.Array) -> tuple[Refinement, jax.A
 def _rate(
     state: Refinement, slots: jax.Array, edges: jax.Array, values: jax.Array
 ) -> Refinement:
-    """A panel's error is the last Legendre coefficients of f, plus what its rims hide."""
     left, right = _ends(state.panels, edges)
-    width, rule = (right - left)[slots], gauss_rule()
+    width = (right - left)[slots]
     values = values.reshape(*values.shape[:2], -1)
-    inner, rims = values[:, :-2], values[:, -2:]
-    series = einsum("kn,pnc->pkc", rule.projection, inner)
-    at_ends = np.array([[-1.0], [1.0]]) ** np.arange(len(rule.weights))
-    mismatch = jnp.abs(einsum("ek,pkc->pec", at_ends, series) - rims).max(axis=(1, 2))
-    rim_width = (1 + rule.nodes.hi[0]) / 2
-    error = width * (jnp.abs(series[:, -2:]).max(axis=(1, 2)) + rim_width * mismatch)
-    magnitude = width * jnp.abs(inner).max(axis=2).mean(axis=1)
+    error = width * panel_errors(values, jnp, einsum)
+    magnitude = width * jnp.abs(values[:, :-2]).max(axis=2).mean(axis=1)
     return state._replace(
         error=state.error.at[slots].set(error),
         magnitude=state.magnitude.at[slots].set(magnitude),

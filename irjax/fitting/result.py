@@ -53,7 +53,7 @@ class NoisyFit(Frozen):
         For complex values, the real and imaginary part are those of each part.
         """
         require_sampling(sampling)
-        spread = sampling.evaluate(self._spread, axis=-2)
+        spread = sampling._evaluate(self._spread, axis=-2)
         if jnp.iscomplexobj(self.coefficients):
             bars = (1 + 1j) * _length(spread)
         elif jnp.iscomplexobj(spread):

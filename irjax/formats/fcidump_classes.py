@@ -67,7 +67,15 @@ def with_twins(records: Records, chosen: Any) -> Records:
 
 def fill(v: Any, records: Records) -> None:
     """Put each class into v[spin, spin, i, j, k, l]. Two spins alternate in the indices."""
-    (i, j, k, l), (s, _, t, _) = np.divmod(records.indices.T - 1, len(v))
+    spins, n = len(v), v.shape[-1]
     values = records.values if np.iscomplexobj(v) else records.values.real
-    v[s, t, i, j, k, l] = v[t, s, k, l, i, j] = values
-    v[s, t, j, i, l, k] = v[t, s, l, k, j, i] = values.conj()
+    conjugates, flat = values.conj(), v.reshape(-1)
+    i, j, k, l = np.ascontiguousarray(records.indices.T, np.int32) - 1
+    s, t = (i % 2, k % 2) if spins == 2 else (0, 0)
+    i, j, k, l = (x // spins for x in (i, j, k, l))
+    for left, right, x in (
+        (i * n + j, k * n + l, values),
+        (j * n + i, l * n + k, conjugates),
+    ):
+        flat[((s * spins + t) * n**2 + left) * n**2 + right] = x
+        flat[((t * spins + s) * n**2 + right) * n**2 + left] = x

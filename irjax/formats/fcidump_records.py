@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from irjax.formats.text import TextFile, contents, fields, plain_table
+from irjax.formats.text import LARGEST, TextFile, contents, fields, plain_table
 
 _AGAIN = "The file is damaged or cut short; write it again."
 _FORTRAN_PAIR = re.compile(r'"?\(([^(),]*),([^(),]*)\)(.*)')
@@ -47,6 +47,8 @@ def read_records(file: TextFile, after: int, orbitals: int) -> Records:
                 f"the index {indices[row, column]:g} is not a whole number from 0 to NORB = "
                 f"{orbitals}. Check NORB, or write the file again.",
             )
+        for row, _ in np.argwhere(np.abs(table) > LARGEST)[:1]:
+            raise file.error(numbers[row], f"values are limited to {LARGEST:g}. {_AGAIN}")
         values = table[:, 0] + 1j * (table[:, 1] if table.shape[1] == 6 else 0)
         parts.append(Records(numbers.astype(np.int32), values, indices.astype(np.int16)))
     records = Records(*map(np.concatenate, zip(*parts, strict=True)))
@@ -56,10 +58,14 @@ def read_records(file: TextFile, after: int, orbitals: int) -> Records:
 
 def _table(file: TextFile, first: int, lines: list[str], columns: int) -> tuple[Any, Any]:
     """The line numbers, and [record, column]."""
-    text = "\n".join(lines).replace("D", "E").replace("d", "e")
-    if text.count("(") == text.count(",") == text.count(")") == len(lines):
-        text = text.translate(_PLAIN_PAIRS)
-    table = plain_table(text.split("\n"))
+    plain, types = lines, "f8," * max(1, columns - 4) + "i4,i4,i4,i4"
+    text = "\n".join(lines)
+    if any(letter in text for letter in "Dd("):
+        text = text.replace("D", "E").replace("d", "e")
+        if text.count("(") == text.count(",") == text.count(")") == len(lines):
+            text = text.translate(_PLAIN_PAIRS)
+        plain = text.split("\n")
+    table = plain_table(plain, types)
     if table is not None and table.shape[1] == columns and columns in (5, 6):
         return first + np.arange(len(lines)), table
     rows = [[n, *_row(file, n, content, columns)] for n, content in contents(first, lines)]

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from irjax._units import BOLTZMANN, HARTREE, PLANCK, SPEED_OF_LIGHT
 from irjax.formats.spreadsheet import by_header, require_no_error_cell
-from irjax.formats.text import TextFile, fields, is_number
+from irjax.formats.text import LARGEST, TextFile, fields, is_number
 
 MAX_ROWS = 100_000
 
@@ -44,7 +44,6 @@ _FIRST_COLUMN = re.compile(
 # These also mean a wave vector and arbitrary units, so any other unit in a header prevails.
 _LAST_RESORTS = {"K": _SPELLINGS["K"], "Ha": r"a\.?\s?u\.?|atomic\Wunits"}
 _LONGEST_LABELS = 2000
-_LARGEST = 1e100
 _DECIMAL_COMMA = re.compile(r"[+-]?\d+(,\d+)?([ED][+-]?\d+)?", re.I)
 _BROKEN_NUMBER = re.compile(r"[+-]?(nan|inf\w*|\*+)", re.I)
 
@@ -80,9 +79,9 @@ class Table:
             raise self.file.error(
                 rows[0][0], "expected at least two columns and two rows of numbers."
             )
-        for index in np.flatnonzero((np.abs(table) > _LARGEST).any(axis=1))[:1]:
+        for index in np.flatnonzero((np.abs(table) > LARGEST).any(axis=1))[:1]:
             raise self.file.error(
-                rows[index * step][0], f"numbers are limited to {_LARGEST:g}. Check the row."
+                rows[index * step][0], f"numbers are limited to {LARGEST:g}. Check the row."
             )
         for index in np.flatnonzero(np.diff(table[:, 0]) <= 0)[:1]:
             raise self.file.error(

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 MAX_BYTES = 2**31
+LARGEST = 1e100  # of a number whose square must not overflow
 
 _BLOCK = 2**20  # characters that are split into lines at a time
 _COMMENT = re.compile(r"[#!].*")
@@ -108,17 +109,22 @@ def contents(first: int, lines: list[str]) -> Lines:
             yield number, content
 
 
-def plain_table(lines: list[str]) -> Any:
+def plain_table(lines: list[str], types: str | None = None) -> Any:
     """[line, column] if the lines hold finite numbers and blanks alone, or else None.
 
-    NumPy reads those ten times faster than a loop over the fields.
+    NumPy reads those ten times faster than a loop over the fields. It is faster still if
+    it knows the columns' `types`, such as "f8,i4".
     """
     if not lines[0].strip():
         return None
     try:
-        table = np.loadtxt(lines, comments=None, ndmin=2)
-    except ValueError:
-        return None
+        # Some versions of NumPy only warn as they cut 1.5 down to an integer.
+        with warnings.catch_warnings(action="error", category=DeprecationWarning):
+            table = np.loadtxt(lines, types or float, comments=None, ndmin=1 if types else 2)
+    except (ValueError, DeprecationWarning):
+        return plain_table(lines) if types else None
+    if table.dtype.names:
+        table = np.array([table[name] for name in table.dtype.names], float).T
     return table if len(table) == len(lines) and np.isfinite(table).all() else None
 
 

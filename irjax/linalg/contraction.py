@@ -1,5 +1,6 @@
 """The one contraction behind every fit, evaluation and transform."""
 
+import math
 import operator
 from dataclasses import dataclass, field
 from functools import partial
@@ -10,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from irjax._arrays import Scalar, as_inexact, einsum, freeze
+from irjax._arrays import Scalar, as_inexact, einsum, freeze, numpy_only
 from irjax.linalg import host
 from irjax.linalg.folding import Folding, PositiveFrequencies, complex_from
 
@@ -39,6 +40,8 @@ class Contraction:
         if isinstance(self.source, PositiveFrequencies):
             size //= 2
         axis = checked_axis(x, axis, size, expected)
+        if numpy_only.get():
+            return _contract_in_numpy(self, np.asarray(x), float(beta), axis)
         if axis == 0 and _is_best_on_host(self, x, beta):
             return _contract_on_host(self, x, beta)
         return _contract(self, x, beta, axis)
@@ -106,6 +109,27 @@ def _contract_on_host(c: Contraction, x: jax.Array, beta: Scalar) -> jax.Array:
         np.matmul(float(beta) ** c.beta_power * last, y, out=result.reshape(len(last), -1))
     result = result.view(x.dtype).reshape(len(last), *x.shape[1:])
     return jax.device_put(result, x.sharding if x.committed else None, may_alias=True)
+
+
+def _contract_in_numpy(c: Contraction, x: Any, beta: float, axis: int) -> Any:
+    before, after = x.shape[:axis], x.shape[axis + 1 :]
+    x = x.reshape(math.prod(before), x.shape[axis], math.prod(after))
+    x = np.ascontiguousarray(x, complex if x.dtype.kind == "c" else float)
+    if isinstance(c.source, PositiveFrequencies):
+        x = np.concatenate([x.real, x.imag], axis=1)
+    factors, scale = list(c.factors), beta**c.beta_power
+    if x.size < factors[0].size:
+        x = scale * x
+    else:
+        factors[0] = scale * factors[0]
+    for factor in factors:
+        if x.shape[2] < min(len(x), 16):  # one product is faster than many thin ones
+            x = np.ascontiguousarray(np.tensordot(x, factor, (1, 1)).swapaxes(1, 2))
+        elif factor.dtype.kind == "f":
+            x = (factor @ x.view(float)).view(x.dtype)
+        else:
+            x = factor @ x
+    return x.reshape(*before, x.shape[1], *after)
 
 
 @partial(jax.jit, static_argnums=3)

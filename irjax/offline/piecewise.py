@@ -25,11 +25,16 @@ class Piecewise(NamedTuple):
 
     def sum_series(self, local: Any, panel: Any) -> Any:
         """Σ_k P_k(local) coefficients[k, panel], smallest terms first."""
+        if type(local) is np.ndarray and local.size == 1:  # floats are far faster
+            values = np.array(legendre_polynomials(local.item(), len(self.coefficients)))
+            return (values[:, None, None] * self.coefficients[:, panel])[::-1].sum(axis=0)
         polynomials = legendre_polynomials(local, len(self.coefficients))
         orders = reversed(range(len(polynomials)))
         return sum(polynomials[k] * self.coefficients[k][panel] for k in orders)
 
     def select(self, functions: Any) -> "Piecewise":
+        if type(functions) is np.ndarray and (functions == np.arange(functions.size)).all():
+            functions = slice(functions.size)  # which needs no copy
         return self._replace(coefficients=self.coefficients[..., functions])
 
     def derivative(self, xp: ModuleType = np) -> "Piecewise":

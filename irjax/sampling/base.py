@@ -17,6 +17,17 @@ from irjax.sampling.plan import Plan
 
 POINTS = "sampling points"
 FUNCTIONS = "basis functions"
+NEEDS_BOTH_SIGNS = (
+    "positive_only=True takes G(τ) to be real, but this G is complex, so a fit would not "
+    "give it back. Leave positive_only out, or pass the real part."
+)
+
+# A fit warns if it magnifies the error of the basis this much, and to at least this size.
+_FAR_ABOVE, _NOTABLE = 1e3, 1e-10
+
+
+class ConditioningWarning(RuntimeWarning):
+    """The sampling points determine a fit poorly."""
 
 
 class Sampling(Frozen):
@@ -36,6 +47,11 @@ class Sampling(Frozen):
 
     def evaluate(self, al: Any, axis: int = 0) -> jax.Array:
         """The values on the sampling points, from the coefficients along `axis`."""
+        if self._is_half_axis and is_truly_complex(al, self.basis):
+            warnings.warn(NEEDS_BOTH_SIGNS, RuntimeWarning, stacklevel=2)
+        return self._evaluate(al, axis)
+
+    def _evaluate(self, al: Any, axis: int = 0) -> jax.Array:
         if self._plan is not None:
             al = self.basis._to_frame(al, axis)
         return self._evaluation(al, axis, self.basis.beta, FUNCTIONS)
@@ -56,7 +72,8 @@ class Sampling(Frozen):
         """The condition number of A; infinite if there are too few points."""
         if self._plan is not None and self.basis._is_own_frame:
             return self._plan.cond
-        matrix = jax.lax.stop_gradient(self._matrix())
+        matrix = self._matrix()
+        matrix = jax.lax.stop_gradient(matrix) if is_traced(matrix) else matrix
         if self._plan is not None and not is_traced(matrix):
             return self._plan.cond_of(np.asarray(matrix))
         matrix = self._as_solved(matrix)
@@ -79,7 +96,7 @@ class Sampling(Frozen):
         return self.basis._frame_power + self._integrations
 
     def _matrix(self) -> jax.Array:
-        return self.evaluate(np.eye(self.basis.size))
+        return self._evaluate(np.eye(self.basis.size))
 
     def _as_solved(self, rows: Any) -> Any:
         """On the half axis, real and imaginary parts are equations of their own."""
@@ -124,6 +141,7 @@ class Sampling(Frozen):
         # one that magnifies the truncation error of the basis to order one.
         rounding = working_rounding() ** 0.5
         if plan.fit_cond * max(rounding, self.basis._truncation) < 1:
+            self._warn_of_likely_error(plan)
             return
         problem = (
             f"These {self._count} sampling points have rank {plan.rank} for {size} "
@@ -135,9 +153,36 @@ class Sampling(Frozen):
         warnings.warn(
             f"{problem}: a fit magnifies errors that much. "
             f"{self.basis._redundancy or remedy}",
-            RuntimeWarning,
+            ConditioningWarning,
             stacklevel=3,
         )
+
+    def _warn_of_likely_error(self, plan: Plan) -> None:
+        accuracy = self.basis._truncation
+        if not accuracy or plan.fit_cond < _FAR_ABOVE or self.basis._redundancy:
+            return
+        error = plan.magnification * max(accuracy, working_rounding())
+        if plan.magnification > _FAR_ABOVE and error > _NOTABLE:
+            warnings.warn(
+                f"On these {self._count} sampling points, the likely error of a fit is "
+                f"{error:.0e} of its size, although the basis is accurate to "
+                f"{accuracy:.0e}. {self._remedy_for_bad_points()}",
+                ConditioningWarning,
+                stacklevel=4,
+            )
+
+
+def is_truly_complex(values: Any, basis: AbstractBasis) -> bool:
+    """Beyond what a fit leaves in a real function. Traced values cannot be inspected."""
+    if is_traced(values) or not np.iscomplexobj(values):
+        return False
+    if not getattr(values, "is_fully_addressable", True):
+        return False
+    x = np.asarray(values)
+    noise = max(10 * basis._truncation, float(np.finfo(x.dtype).eps) ** 0.6)
+    if not basis.is_well_conditioned:  # large coefficients cancel, and so do their errors
+        noise = 0.1
+    return bool(np.abs(x.imag).max(initial=0) > noise * np.abs(x).max(initial=0))
 
 
 def require_sampling(sampling: Any, kind: type[Sampling] = Sampling) -> None:

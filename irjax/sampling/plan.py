@@ -72,6 +72,14 @@ class Plan:
     def cond(self) -> float:
         return self.cond_of(self.matrix)
 
+    @cached_property
+    def magnification(self) -> float:
+        """Of the error of the basis, which at each point has the size of the functions."""
+        assert self.fit_factors is not None
+        sizes = np.resize(np.linalg.norm(self.matrix, axis=1), self.fit_factors[0].shape[1])
+        inverse = self.after_fit(np.eye(self.matrix.shape[1]))
+        return float(np.linalg.norm(inverse * sizes, 2))
+
     def cond_of(self, matrix: Any) -> float:
         s = np.linalg.svd(self._as_solved(matrix), compute_uv=False)
         return _condition(s, matrix.shape[1])

@@ -2,8 +2,10 @@ import math
 
 import jax
 import jax.numpy as jnp
+import mpmath
 import numpy as np
 import pytest
+from scipy.special import ellipk, ellipkm1
 
 import irjax
 from tests.support.transformations import assert_close, check_transformations
@@ -98,3 +100,66 @@ def test_under_transformations(basis):
         return basis[:4].rescale(beta).v.overlap(integrand, xmax=end, points=[step])
 
     check_transformations(f, [10.0, 0.5, 0.0, 3.3])
+
+
+def chain(w):
+    return 1 / (np.pi * math.sqrt(4 - w * w)) if abs(w) < 2 else 0
+
+
+def g_of_chain(z):
+    return 1 / (np.sqrt(z - 2) * np.sqrt(z + 2))
+
+
+def g_of_square(z):
+    return np.array([complex(2 / (mpmath.pi * x) * mpmath.ellipk(4 / x**2)) for x in z])
+
+
+def error_in_g(dos, exact, **options):
+    basis, n = irjax.FiniteTempBasis("F", 7.0, 3.0, 1e-14), np.array([1, 3, 41])
+    g = -basis.s * basis.v.overlap(dos, **options) @ basis.uhat(n)
+    return np.abs(g / exact(1j * np.pi * n / 7) - 1).max()
+
+
+@pytest.mark.parametrize("options", [{}, {"xmin": -2, "xmax": 2}, {"points": [-2, 2]}])
+def test_inverse_square_roots_of_the_chain(options):
+    assert error_in_g(chain, g_of_chain, **options) < 1e-10
+
+
+def test_logarithm_of_the_square_lattice():
+    def dos(k):
+        return lambda w: k(w * w / 4) / np.pi**2 * (abs(w) < 2)
+
+    assert error_in_g(dos(ellipkm1), g_of_square) < 1e-13
+    # 1 - w² rounds to 1, so this one is infinite within 1e-8 of the centre.
+    with pytest.warns(RuntimeWarning, match="missed its tolerance"):
+        assert error_in_g(dos(lambda m: ellipk(1 - m)), g_of_square) < 1e-7
+
+
+def test_a_table():
+    v, x = irjax.FiniteTempBasis("F", 7.0, 3.0, 1e-9).v, np.linspace(-3, 3, 301)
+
+    def first(y, interp=jnp.interp, **options):
+        return v.overlap(lambda w: interp(w, x, y), **options)[0]
+
+    y, expected = np.exp(-x * x), pytest.approx(1.05105638485545, abs=1e-13)
+    assert first(y, np.interp) == expected
+    assert first(y) == expected
+    assert jax.jit(lambda y: first(y, points=x))(y) == expected
+    assert jax.jit(first)(y) == pytest.approx(1.05105638485545, abs=1e-8)
+
+
+def test_a_function_that_means_something_else_for_arrays(basis):
+    def box(w):
+        return np.ones_like(w) * np.all(np.abs(w) < 0.5)
+
+    expected = basis.v.overlap(lambda w: 1, -0.5, 0.5)
+    assert_close(basis.v.overlap(box), expected, 1e-12)
+
+
+def test_a_range_with_few_knots_under_jit(basis):
+    def integral(edge):
+        return basis.v.deriv()[1].overlap(lambda w: 1.0 * (w < edge), 0.6, 0.7)
+
+    assert jax.jit(integral)(0.68) == pytest.approx(
+        float(basis.v[1](0.68) - basis.v[1](0.6))
+    )

@@ -12,6 +12,8 @@ from tests.support.poles import pole_iw, pole_tau
 from tests.support.samplings import dense_matrix
 from tests.support.transformations import assert_close, check_transformations
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*not its own mirror")
+
 
 @pytest.mark.parametrize("name", [*BASES, *AUGMENTED])
 def test_evaluate_is_the_matrix_of_the_functions(name):

@@ -16,7 +16,10 @@ from tests.support.transformations import (
     random_complex,
 )
 
-pytestmark = pytest.mark.usefixtures("unoptimised")
+pytestmark = [
+    pytest.mark.usefixtures("unoptimised"),
+    pytest.mark.filterwarnings("ignore:.*not its own mirror"),
+]
 
 
 @pytest.fixture(scope="module")
@@ -68,7 +71,8 @@ def test_ill_conditioned_fit_still_reproduces_the_data():
     tau = np.linspace(0, 100, 61)
     sampling, g = TauSampling(basis, tau), pole_tau(100.0, tau, np.array([0.4]))
     assert sampling.cond > 1e5
-    assert_close(sampling.evaluate(sampling.fit(g)), g, 1e-13)
+    with pytest.warns(RuntimeWarning, match="likely error"):
+        assert_close(sampling.evaluate(sampling.fit(g)), g, 1e-13)
 
 
 def test_condition_numbers():
@@ -173,6 +177,7 @@ def test_reflect_gives_negative_times(statistics, kind):
 
 
 @pytest.mark.parametrize("kind", ["tau", "wn", "half wn", "own tau", "own wn"])
+@pytest.mark.filterwarnings("ignore:.*this G is complex")
 def test_under_transformations(basis, kind):
     rng, count = np.random.default_rng(4), len(make_sampling(kind, basis).sampling_points)
     g_l, values = random_complex(rng, 2, 10), random_complex(rng, 2, count)

@@ -16,6 +16,8 @@ from tests.support.transformations import (
     random_complex,
 )
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*not its own mirror")
+
 
 @pytest.mark.parametrize("statistics", "FB")
 @pytest.mark.parametrize("positive_only", [False, True])

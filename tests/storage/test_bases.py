@@ -18,6 +18,8 @@ from tests.support.bases import AUGMENTED, BASES
 from tests.support.paths import ROOT
 from tests.support.transformations import assert_close
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*not its own mirror")
+
 VERSION_1 = ROOT / "tests" / "data" / "basis_v1.npz"
 
 
