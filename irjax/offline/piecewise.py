@@ -27,7 +27,8 @@ class Piecewise(NamedTuple):
         """Σ_k P_k(local) coefficients[k, panel], smallest terms first."""
         if type(local) is np.ndarray and local.size == 1:  # floats are far faster
             values = np.array(legendre_polynomials(local.item(), len(self.coefficients)))
-            return (values[:, None, None] * self.coefficients[:, panel])[::-1].sum(axis=0)
+            terms = values[:, None, None] * self.coefficients[:, panel]
+            return terms[::-1].cumsum(axis=0)[-1]  # in the same order, to the last bit
         polynomials = legendre_polynomials(local, len(self.coefficients))
         orders = reversed(range(len(polynomials)))
         return sum(polynomials[k] * self.coefficients[k][panel] for k in orders)
