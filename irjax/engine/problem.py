@@ -176,3 +176,7 @@ class Theory:
 
     def __call__(self, problem: Problem, g_iw: jax.Array, own: jax.Array | None) -> Response:
         raise NotImplementedError
+
+    def functional(self, problem: Problem, g_iw: jax.Array) -> jax.Array:
+        """Φ̃ of both spins in a cell, with Σ̃ = δΦ̃/δG. Only thermodynamics needs it."""
+        raise NotImplementedError

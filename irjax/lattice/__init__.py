@@ -6,6 +6,7 @@ from irjax.lattice.gf2 import gf2
 from irjax.lattice.gw import gw
 from irjax.lattice.hubbard import Hubbard
 from irjax.lattice.one_shot import second_order, second_order_result
+from irjax.lattice.potentials import thermodynamics
 from irjax.lattice.result import Result
 from irjax.lattice.self_consistency import solve
 
@@ -20,4 +21,5 @@ __all__ = [
     "second_order",
     "second_order_result",
     "solve",
+    "thermodynamics",
 ]

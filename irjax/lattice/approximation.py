@@ -42,6 +42,8 @@ class Approximation(Theory):
     interaction: Callable[[jax.Array, Susceptibilities], jax.Array] | None
     # The retarded part of the pairing interaction, for "singlet" or "triplet".
     pairing: Callable[[jax.Array, Susceptibilities, str], jax.Array]
+    # From χ₀(q, iΩ) to the term of Φ̃ at that q and Ω, whose slope in χ₀ is -V.
+    rings: Callable[[jax.Array, jax.Array], jax.Array]
 
     observables: ClassVar[tuple[str, ...]] = ("stoner",)
 
@@ -62,6 +64,11 @@ class Approximation(Theory):
         own += xp.tanh(mismatch / (distance + _FEEDBACK))
         return response._replace(own=own, settled=xp.abs(mismatch) < distance / 10)
 
+    def functional(self, problem: Problem, g_iw: jax.Array) -> jax.Array:
+        band, grid = parts_of(problem)
+        rings = self.rings(band.v, bare_susceptibility(grid, band.as_scalars(g_iw)))
+        return problem.axis.bosons.matsubara_sum(band.summed(rings) / band.points)
+
     def distance(self, v: jax.Array, chi0: jax.Array) -> jax.Array:
         """1 - S."""
         assert self.instability is not None
@@ -71,6 +78,11 @@ class Approximation(Theory):
         """`own` is ln δ."""
         scale = 1 if own is None else 1 / (1 - self.distance(band.v, chi0) + xp.exp(own))
         return self.susceptibilities(scale * band.v, chi0)
+
+
+def closed_rings(x: jax.Array) -> jax.Array:
+    """ln(1 - x) + x, which begins at second order."""
+    return xp.log1p(-x) + x
 
 
 def bubble(g_rt: Pair) -> jax.Array:

@@ -39,6 +39,10 @@ class Band(Model):
         exchange = -convolution(self.devices, self.v - self.v.mean(), occupations)
         return self.h + self.as_matrices(exchange)
 
+    def uniform_shift(self, count: jax.Array) -> jax.Array:
+        """What F and μ leave out, for `count` electrons of one spin on a site."""
+        return (2 * self.v.ravel()[0] - self.v.mean()) * count
+
     def observe(
         self, axis: HalfAxis, sigma: SelfEnergy, g: Green, image: SelfEnergy
     ) -> dict[str, jax.Array]:

@@ -16,12 +16,16 @@ from irjax.sampling.half_axis import half_axis
 from irjax.sampling.model_bases import require_bases
 
 
-def checked_grid(method: str, model: Any, bases: Any, device_mesh: Any) -> Grid:
+def require_hubbard(model: Any) -> None:
     if not isinstance(model, Hubbard):
         raise TypeError(
             f"model must be a lattice.Hubbard, got {type(model).__name__}. Make one with "
             "Hubbard(dispersion, u, mu) or Hubbard.from_hoppings."
         )
+
+
+def checked_grid(method: str, model: Any, bases: Any, device_mesh: Any) -> Grid:
+    require_hubbard(model)
     require_bases(bases, model.dispersion)
     if model.u.ndim:
         raise ValueError("This is a batch of models. Solve them with jax.vmap.")

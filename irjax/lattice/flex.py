@@ -5,7 +5,7 @@ import os
 import jax
 from jax.sharding import Mesh
 
-from irjax.lattice.approximation import Approximation, Susceptibilities
+from irjax.lattice.approximation import Approximation, Susceptibilities, closed_rings
 from irjax.lattice.hubbard import Hubbard
 from irjax.lattice.result import Result
 from irjax.lattice.self_consistency import solve_with
@@ -79,4 +79,10 @@ def _pairing(u: jax.Array, chi: Susceptibilities, channel: str) -> jax.Array:
     return -(u**2) * (chi.spin + chi.charge) / 2
 
 
-FLEX = Approximation("flex", _instability, _susceptibilities, _interaction, _pairing)
+def _rings(u: jax.Array, chi0: jax.Array) -> jax.Array:
+    """Three spin channels and one of charge, which count the second order twice."""
+    x = u * chi0
+    return 1.5 * closed_rings(x) + 0.5 * closed_rings(-x) + x**2 / 2
+
+
+FLEX = Approximation("flex", _instability, _susceptibilities, _interaction, _pairing, _rings)

@@ -42,4 +42,8 @@ def _pairing(u: jax.Array, chi: Susceptibilities, channel: str) -> jax.Array:
     return (1 if channel == "singlet" else -1) * u**2 * chi.bare
 
 
-GF2 = Approximation("gf2", None, _susceptibilities, None, _pairing)
+def _rings(u: jax.Array, chi0: jax.Array) -> jax.Array:
+    return -((u * chi0) ** 2) / 2
+
+
+GF2 = Approximation("gf2", None, _susceptibilities, None, _pairing, _rings)

@@ -5,7 +5,7 @@ import os
 import jax
 from jax.sharding import Mesh
 
-from irjax.lattice.approximation import Approximation, Susceptibilities
+from irjax.lattice.approximation import Approximation, Susceptibilities, closed_rings
 from irjax.lattice.hubbard import Hubbard
 from irjax.lattice.result import Result
 from irjax.lattice.self_consistency import solve_with
@@ -54,4 +54,8 @@ def _pairing(v: jax.Array, chi: Susceptibilities, channel: str) -> jax.Array:
     return -_interaction(v, chi)
 
 
-GW = Approximation("gw", _instability, _susceptibilities, _interaction, _pairing)
+def _rings(v: jax.Array, chi0: jax.Array) -> jax.Array:
+    return closed_rings(-2 * v * chi0) / 2
+
+
+GW = Approximation("gw", _instability, _susceptibilities, _interaction, _pairing, _rings)

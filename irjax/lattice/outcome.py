@@ -32,7 +32,7 @@ def result_of(
     exchange = xp.zeros_like(fock) if model.v is None else fock - model.dispersion
 
     # Galitskii and Migdal's E/N = (1/N) Σ_k [(2ε + Σ_HF) n_k + T Σ_ν Σ̃G].
-    uniform = (2 * band.v.ravel()[0] - band.v.mean()) * n.mean()
+    uniform = band.uniform_shift(n.mean())
     static = (2 * model.dispersion + exchange + uniform) * n
     energy = xp.mean(static + axis.fermions.matsubara_sum(dynamic * g))
 

@@ -9,6 +9,7 @@ from irjax.molecule.gw import gw
 from irjax.molecule.hamiltonian import Hamiltonian
 from irjax.molecule.hartree_fock import hartree_fock
 from irjax.molecule.mean_field import from_pyscf
+from irjax.molecule.potentials import thermodynamics
 from irjax.molecule.properties import dipole_moment, natural_occupations, spin_squared
 from irjax.molecule.result import Result
 from irjax.molecule.self_consistency import solve
@@ -28,4 +29,5 @@ __all__ = [
     "scanner",
     "solve",
     "spin_squared",
+    "thermodynamics",
 ]

@@ -20,13 +20,16 @@ class Approximation(Theory):
     name: str
     # From V and G(τ) to Σ̃(τ), in the precision of its arguments.
     self_energy: Callable[[Interaction, HalfAxis, jax.Array], jax.Array]
-    # From V, dV and Ĝ(iν) to the change of the Luttinger-Ward functional Φ̃ at fixed G.
-    functional_change: Callable[[Problem, Interaction, Interaction, jax.Array], jax.Array]
+    # From V and Ĝ(iν) to the Luttinger-Ward functional Φ̃.
+    phi: Callable[[Problem, Interaction, jax.Array], jax.Array]
     workspace: Workspace
 
     def __call__(self, problem: Problem, g_iw: jax.Array, own: Any) -> Response:
         v, g = cast(Model, problem.model).v, problem.to_times(g_iw)
         return Response(problem.to_frequencies(self.self_energy(v, problem.axis, g)))
+
+    def functional(self, problem: Problem, g_iw: jax.Array) -> jax.Array:
+        return self.phi(problem, cast(Model, problem.model).v, g_iw)
 
 
 @jax.tree_util.register_dataclass

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from irjax.linalg.batches import mapped
+from irjax.linalg.determinants import log_series
 from irjax.linalg.geometric_series import geometric_series
 from irjax.linalg.products import sandwiched
 from irjax.molecule import workspace
@@ -65,6 +66,22 @@ def ring_sum(v: Interaction, axis: HalfAxis, pi: jax.Array) -> jax.Array:
     """Π + Π² + ... Between equal factors, a real Π is symmetric and negative definite."""
     definite = v.b is not None and _is_real_in_time(axis, pi)
     return axis.devices.by_rows(lambda _, pi: geometric_series(pi, definite), None, pi)
+
+
+def closed_rings(v: Interaction, axis: HalfAxis, pi: jax.Array) -> jax.Array:
+    """Tr[ln(1 - Π) + Π] at ν ≥ 0. It is even in ν."""
+    return _closed_rings(v, axis, pi)[: len(axis.bosons.frequencies)]
+
+
+@jax.custom_jvp
+def _closed_rings(v: Interaction, axis: HalfAxis, pi: jax.Array) -> jax.Array:
+    return axis.devices.by_rows(lambda _, pi: log_series(pi), None, pi)
+
+
+@_closed_rings.defjvp
+def _closed_rings_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    slope = -jnp.sum(ring_sum(*primals).mT * tangents[2], axis=(1, 2))
+    return _closed_rings(*primals), slope
 
 
 def exchange(v: Interaction, axis: HalfAxis, w: jax.Array, g: jax.Array) -> jax.Array:

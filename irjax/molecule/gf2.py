@@ -50,13 +50,10 @@ def self_energy(v: Interaction, axis: HalfAxis, g: jax.Array) -> jax.Array:
     return -second_order(v, axis, g, closing)
 
 
-def functional_change(
-    problem: Problem, v: Interaction, dv: Interaction, g_iw: jax.Array
-) -> jax.Array:
-    """Of Φ̃ = ¼ Σ_σ T Σ_n Tr[Σ̃ G]."""
-    axis, g = problem.axis, problem.to_times(g_iw)
-    _, change = jax.jvp(lambda v: self_energy(v, axis, g), (v,), (dv,))
-    return dynamic_energy(axis, problem.to_frequencies(change), g_iw) / 2
+def functional(problem: Problem, v: Interaction, g_iw: jax.Array) -> jax.Array:
+    """Φ̃ = ¼ Σ_σ T Σ_n Tr[Σ̃ G]."""
+    sigma = self_energy(v, problem.axis, problem.to_times(g_iw))
+    return dynamic_energy(problem.axis, problem.to_frequencies(sigma), g_iw) / 2
 
 
-GF2 = Approximation("gf2", self_energy, functional_change, workspace.of_gf2)
+GF2 = Approximation("gf2", self_energy, functional, workspace.of_gf2)

@@ -4,13 +4,19 @@ import os
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax.sharding import Mesh
 
 from irjax.engine.problem import Problem
 from irjax.molecule import workspace
 from irjax.molecule.approximation import Approximation
-from irjax.molecule.diagrams import bubble, exchange, ring_sum, to_frequencies, to_times
+from irjax.molecule.diagrams import (
+    bubble,
+    closed_rings,
+    exchange,
+    ring_sum,
+    to_frequencies,
+    to_times,
+)
 from irjax.molecule.hamiltonian import Hamiltonian
 from irjax.molecule.interaction import Interaction
 from irjax.molecule.result import Result
@@ -74,14 +80,11 @@ def polarisation(v: Interaction, axis: HalfAxis, g: jax.Array) -> jax.Array:
     return to_frequencies(axis, bubble(v, axis, g, axis.reflect(g)))
 
 
-def functional_change(
-    problem: Problem, v: Interaction, dv: Interaction, g_iw: jax.Array
-) -> jax.Array:
-    """Of Φ̃ = ½ T Σ_ν Tr[ln(1 - Π) + Π]."""
-    axis, g = problem.axis, problem.to_times(g_iw)
-    pi, change = jax.jvp(lambda v: polarisation(v, axis, g), (v,), (dv,))
-    trace = jnp.sum(ring_sum(v, axis, pi).mT * change, axis=(1, 2))
-    return -axis.bosons.matsubara_sum(trace[: len(axis.bosons.frequencies)]) / 2
+def functional(problem: Problem, v: Interaction, g_iw: jax.Array) -> jax.Array:
+    """Φ̃ = ½ T Σ_ν Tr[ln(1 - Π) + Π]."""
+    axis = problem.axis
+    pi = polarisation(v, axis, problem.to_times(g_iw))
+    return axis.bosons.matsubara_sum(closed_rings(v, axis, pi)) / 2
 
 
-GW = Approximation("gw", self_energy, functional_change, workspace.of_gw)
+GW = Approximation("gw", self_energy, functional, workspace.of_gw)

@@ -39,6 +39,6 @@ def hartree_fock(
 HARTREE_FOCK = Approximation(
     "hartree-fock",
     self_energy=lambda v, axis, g: jnp.zeros_like(g),
-    functional_change=lambda problem, v, dv, g: jnp.zeros((), g.real.dtype),
+    phi=lambda problem, v, g: jnp.zeros((), g.real.dtype),
     workspace=workspace.of_mean_field,
 )

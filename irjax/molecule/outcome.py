@@ -4,15 +4,26 @@ from dataclasses import replace
 from typing import Any, cast
 
 import jax
+import numpy as np
 
 from irjax.engine.outcome import Outcome
+from irjax.engine.own_theory import NAME
 from irjax.engine.problem import Green, Problem, Unknowns
 from irjax.linalg import host
 from irjax.linalg.stacks import trace
 from irjax.molecule.approximation import Approximation
 from irjax.molecule.model import Model, dynamic_energy
-from irjax.molecule.result import Result, total_of
+from irjax.molecule.result import METHODS, Result, total_of
 from irjax.molecule.stationary import total_energy
+
+
+def origin_of(approximation: Approximation | None, model: Model) -> dict[str, Any]:
+    """The fields of a result that say which equations it solves."""
+    name = NAME if approximation is None else approximation.name
+    return {
+        "_method": np.int32(METHODS.index(name)),
+        "_fixed_mu": np.bool_(model.count is None),
+    }
 
 
 def result_of(
@@ -36,6 +47,9 @@ def result_of(
     sigma_iw = model.operator_for_user(devices.split(sigma.dynamic, 0))
     stacks = {"g_iw": g_iw, "sigma_iw": sigma_iw}
     stacks |= {"g_l": problem.fit(g_iw), "sigma_l": problem.fit(sigma_iw)}
+    # Whichever was held owes nothing to the loop, so its derivative needs no linear solve.
+    mu, count = g.mu, model.degeneracy * trace(rho).real
+    mu, count = (mu, host.stop_gradient(count)) if model.mu is None else (model.mu, count)
     result = Result(
         report.converged,
         report.iterations,
@@ -43,13 +57,14 @@ def result_of(
         energy=energy,
         energy_parts=parts,
         density_matrix=by_spin(model.degeneracy * whole.green_for_user(rho)),
-        mu=by_spin(g.mu),
+        mu=by_spin(mu),
         fock=by_spin(whole.operator_for_user(fock)),
         frequencies=axis.fermions.frequencies,
         diagnosis=outcome.diagnosis,
-        n_electrons=by_spin(model.degeneracy * trace(rho).real),
+        n_electrons=by_spin(count),
         beta=axis.beta,  # type: ignore[arg-type]
         **dict.fromkeys(stacks),  # type: ignore[arg-type]
+        **origin_of(approximation, model),
     )
     split: Any = jax.tree.map(lambda x: devices.split_evenly(by_spin(x, 1)), stacks)
     return replace(devices.split(result, None), **split)

@@ -1,12 +1,18 @@
 """What the molecular solvers return."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 
 from irjax.basis.finite_temp import FiniteTempBasis
 from irjax.fitting.diagnosis import Diagnosis, basis_of
 from irjax.solve.convergence import Convergence
+
+# A result holds an index of these. As a static name, it would give the results of two
+# solvers different tree structures, and `jax.tree.map` or `lax.cond` would refuse them.
+METHODS = "hartree-fock", "gw", "gf2", "custom"
+UNRECORDED = -1  # in older files
 
 
 @jax.tree_util.register_dataclass
@@ -61,6 +67,8 @@ class Result(Convergence):
     diagnosis: Diagnosis
     n_electrons: jax.Array
     beta: jax.Array
+    _method: Any = UNRECORDED
+    _fixed_mu: Any = False
 
     @property
     def basis(self) -> FiniteTempBasis:

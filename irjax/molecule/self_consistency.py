@@ -11,7 +11,7 @@ import numpy as np
 from jax.sharding import Mesh
 from jax.tree_util import Partial
 
-from irjax._arrays import as_working, is_single_precision, is_traced
+from irjax._arrays import as_working, freeze, is_single_precision, is_traced
 from irjax._devices import Devices
 from irjax._memory import checked_if_differentiated
 from irjax.engine import driver, own_theory
@@ -28,7 +28,7 @@ from irjax.molecule.hamiltonian import (
 from irjax.molecule.integrals import mean_field
 from irjax.molecule.model import Model
 from irjax.molecule.orthonormal import orthonormal_model
-from irjax.molecule.outcome import result_of
+from irjax.molecule.outcome import origin_of, result_of
 from irjax.molecule.result import Result
 from irjax.molecule.start import hartree_fock_start
 from irjax.sampling.basis_set import FiniteTempBasisSet
@@ -120,6 +120,8 @@ def solve_with(
     )
     result: Result = driver.solve(job, theories, bases, file)
     energy = checked_if_differentiated(partial(require_room, gradient=True), result.energy)
+    if is_traced(result._method):  # it is known, so that only one functional need be traced
+        result = replace(result, **freeze(origin_of(built_in, model)))
     return replace(result, energy=energy)
 
 

@@ -49,5 +49,7 @@ def _stationary_jvp(approximation: Approximation, primals: Any, tangents: Any) -
     (_, problem, g), change = primals, tangents[1].model
     model = problem.model
     slope = jax.jvp(lambda m: total_of(m.energy_parts(g.rho, 0.0)), (model,), (change,))[1]
-    slope += approximation.functional_change(problem, model.v, change.v, g.iw)
+    slope += jax.jvp(lambda v: approximation.phi(problem, v, g.iw), (model.v,), (change.v,))[
+        1
+    ]
     return _stationary(approximation, *primals), slope

@@ -68,6 +68,11 @@ def check_transformations(f, x, step=1e-3, tol=1e-7):
     assert_close(quick_jit(jax.hessian(loss))(x), central_difference(gradient, x, step), tol)
 
 
+def has_linear_solve(lowered):
+    """Whether any operation of this program comes from GMRES."""
+    return "gmres.py" in lowered.as_text(debug_info=True)
+
+
 def check_lowering(f, *args):
     """f lowers for accelerators, with every contraction at the highest precision."""
     for platform in ("cuda", "tpu"):

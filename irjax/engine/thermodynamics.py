@@ -1,0 +1,194 @@
+"""The grand potential of Luttinger and Ward, for any model and any theory with a Φ̃.
+
+    Ω = -T Tr ln(-Ĝ⁻¹) - Tr Fρ - T Σ_n Tr Σ̃G + E_HF[ρ] + Φ̃[G]
+
+It is stationary in F and Σ̃. So the tolerance of the loop enters only squared, and a
+derivative is that of the last two terms at fixed G, with no linear solve.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from irjax._arrays import Scalar, matmul, nan_unless, required, working_rounding
+from irjax.engine.dyson import green_at
+from irjax.engine.problem import Green, Model, Problem, Theory
+from irjax.engine.solution import Solution
+from irjax.linalg.determinants import log_det_of_one_plus
+from irjax.linalg.special import log_fermi
+from irjax.linalg.stacks import eigh, trace
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Thermodynamics:
+    """The potentials of a solution, for a lattice per site.
+
+    Attributes:
+        grand_potential: Ω.
+        free_energy: F = Ω + μN.
+        entropy: S = β(E - F), in units of Boltzmann's constant.
+    """
+
+    grand_potential: jax.Array
+    free_energy: jax.Array
+    entropy: jax.Array
+
+
+def potentials(
+    problem: Problem, theory: Theory, solution: Solution, constant: Scalar
+) -> Thermodynamics:
+    """Per cell. `constant` is the energy that the model's F leaves out."""
+    omega, free_energy = _stationary(problem, theory, solution)
+    entropy = _entropy(problem, solution, omega)
+    return Thermodynamics(omega + constant, free_energy + constant, entropy)
+
+
+def is_solved(
+    problem: Problem, theory: Theory, solution: Solution, constant: Scalar, error: Scalar
+) -> jax.Array:
+    """Whether it belongs to this model and theory, given the `error` of its F and Σ̃."""
+    problem, solution, constant, error = lax.stop_gradient(
+        (problem, solution, constant, error)
+    )
+    model, sigma, g = problem.model, solution.sigma, _green(problem, solution)
+    rounding = working_rounding()
+    allowed = 30 * error + 10 * rounding**0.5 * model.unit
+    allowed += 30 * rounding * jnp.abs(model.h).max()
+    residual = jnp.maximum(
+        jnp.abs(model.fock_matrix(g.rho) - sigma.fock).max(),
+        jnp.abs(theory(problem, g.iw, None).dynamic - sigma.dynamic).max(),
+    )
+    miscount = jnp.abs(_count(model, g) - solution.electrons).max()
+    slack = 100 * allowed / model.unit + 1000 * problem.axis.accuracy
+    energy = constant + _energy(problem, solution, g)
+    return jnp.asarray(
+        (residual <= allowed)
+        & (miscount <= jnp.minimum(slack, 0.1))
+        & (jnp.abs(energy - solution.energy) <= 100 * (allowed + rounding * jnp.abs(energy)))
+    )
+
+
+def require_converged(converged: jax.Array) -> jax.Array:
+    """An error if it is known not to be. Under tracing, the verdict is for `if_sound`."""
+    required(
+        converged,
+        lambda: (
+            "This result has not converged, and the functional gives the free energy only "
+            "at a solution. The solver's warning says what to change."
+        ),
+    )
+    return converged
+
+
+def if_sound(values: Thermodynamics, sound: jax.Array, solved: jax.Array) -> Thermodynamics:
+    """NaN, with NaN derivatives, unless both hold. Where that is known, an error."""
+    required(
+        solved,
+        lambda: (
+            "This result does not solve this model's equations. Pass the very model that "
+            "was given to a built-in solver."
+        ),
+    )
+    checked: Thermodynamics = jax.tree.map(lambda x: nan_unless(sound & solved, x), values)
+    return checked
+
+
+@jax.custom_jvp
+def _stationary(
+    problem: Problem, theory: Theory, solution: Solution
+) -> tuple[jax.Array, jax.Array]:
+    """Ω and the free energy."""
+    model, sigma, g = problem.model, solution.sigma, _green(problem, solution)
+    omega = (
+        _trace_log(problem, solution)
+        - _expectation(model, sigma.fock, g.rho)
+        - _sum_of_trace(problem, sigma.dynamic, g.iw)
+        + _functional(problem, theory, g)
+    )
+    return omega, omega + _over_spins(solution.mu * solution.electrons)
+
+
+@_stationary.defjvp
+def _stationary_jvp(primals: Any, tangents: Any) -> Any:
+    # G keeps its own derivative here, which gives the second derivatives.
+    (problem, theory, solution), (change, _, moved) = primals, tangents
+    omega, free_energy = _stationary(*primals)
+    g = _green(problem, solution)
+
+    def at_fixed_g(model: Model) -> jax.Array:
+        return _functional(replace(problem, model=model), theory, g)
+
+    slope = jax.jvp(at_fixed_g, (problem.model,), (change.model,))[1]
+    slope += _entropy(problem, solution, omega) / problem.axis.beta**2 * change.axis.beta
+    return (omega, free_energy), (
+        slope - _over_spins(solution.electrons * moved.mu),
+        slope + _over_spins(solution.mu * moved.electrons),
+    )
+
+
+def _trace_log(problem: Problem, solution: Solution) -> jax.Array:
+    """-T Tr ln(-Ĝ⁻¹) = -T Σ ln(1 + e^{-βξ}) - T Σ_n ln det(1 - G_F Σ̃), at F's levels ξ."""
+    model, beta, fermions = problem.model, problem.axis.beta, problem.axis.fermions
+    levels, orbitals = eigh(solution.sigma.fock)
+    xi = levels - solution.mu.reshape(-1, *[1] * (levels.ndim - 1))
+    free = log_fermi(-beta * xi).sum(axis=-1) / beta
+
+    # Where G_F is diagonal, each pivot is a ratio of two numbers in the upper half-plane.
+    # Its logarithm never meets the cut, though the phase of the determinant may pass π.
+    g_f = 1 / (1j * fermions.frequencies.reshape(-1, *[1] * xi.ndim) - xi)
+    dynamic = matmul(orbitals.conj().mT, matmul(solution.sigma.dynamic, orbitals))
+    log_det = log_det_of_one_plus(-g_f[..., None] * dynamic)
+    return _per_cell(model, free) - fermions.matsubara_sum(_per_cell(model, log_det))
+
+
+def _functional(problem: Problem, theory: Theory, g: Green) -> jax.Array:
+    return _hartree_fock_energy(problem.model, g.rho) + theory.functional(problem, g.iw)
+
+
+def _entropy(problem: Problem, solution: Solution, omega: jax.Array) -> jax.Array:
+    # With G's own count, what the tolerance leaves of it cancels between E and μN.
+    g = _green(problem, solution)
+    chemical = _over_spins(g.mu * _count(problem.model, g))
+    return problem.axis.beta * (_energy(problem, solution, g) - chemical - omega)
+
+
+def _energy(problem: Problem, solution: Solution, g: Green) -> jax.Array:
+    """Galitskii and Migdal's."""
+    dynamic = _sum_of_trace(problem, solution.sigma.dynamic, g.iw) / 2
+    return _hartree_fock_energy(problem.model, g.rho) + dynamic
+
+
+def _hartree_fock_energy(model: Model, rho: jax.Array) -> jax.Array:
+    return _expectation(model, model.h + model.fock_matrix(rho), rho) / 2
+
+
+def _green(problem: Problem, solution: Solution) -> Green:
+    return green_at(problem, solution.sigma, solution.mu)
+
+
+def _count(model: Model, g: Green) -> jax.Array:
+    return model.summed(trace(g.rho).real) / model.points
+
+
+def _expectation(model: Model, operator: jax.Array, rho: jax.Array) -> jax.Array:
+    return _per_cell(model, jnp.sum(operator * rho.mT, axis=(-2, -1)).real)
+
+
+def _sum_of_trace(problem: Problem, dynamic: jax.Array, g_iw: jax.Array) -> jax.Array:
+    """T Σ_n Tr Σ̃G."""
+    traces = _per_cell(problem.model, jnp.sum(dynamic * g_iw.mT, axis=(-2, -1)))
+    return problem.axis.fermions.matsubara_sum(traces)
+
+
+def _per_cell(model: Model, x: jax.Array) -> jax.Array:
+    """x[..., σ, *k], summed over both spins and averaged over the mesh."""
+    return _over_spins(model.summed(x) / model.points)
+
+
+def _over_spins(x: jax.Array) -> jax.Array:
+    """One spin may stand for both."""
+    return 2 * x.mean(axis=-1)
