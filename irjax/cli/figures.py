@@ -37,7 +37,7 @@ def of_hubbard(path: str, result: Any, gap: Any) -> None:
             _over_the_zone(axes[3], -result.sigma_iw[0].imag, "k", title)
 
 
-def of_tc(path: str, found: Any, record: dict[str, Any]) -> None:
+def of_tc(path: str, found: Any, record: dict[str, Any], continued: Any = None) -> None:
     spectrum = found.state.model.spectrum
     slope, gaps = record.get("dtc_dalpha2f"), record.get("gap")
     with panels(path, 2 + bool(slope) + bool(gaps)) as axes:
@@ -54,7 +54,18 @@ def of_tc(path: str, found: Any, record: dict[str, Any]) -> None:
             axes[-1].axvline(record["tc"], color="grey", linestyle=":")
             axes[-1].set(xlabel="$T$ (K)", ylabel=r"$\Delta(i\pi T)$ (meV)")
             axes[-1].set_xlim(left=0)
+            axes[-1].update_datalim([(0, 0)])
+            axes[-1].autoscale(axis="y")
             axes[-1].set_ylim(bottom=0)
+        if continued is not None:
+            row = _further_row(axes, 3)
+            for ax, name in zip(row, ("gap", "z", "dos"), strict=True):
+                plot.real_axis(continued, of=name, ax=ax)
+            for ax in row[:2]:  # the rest is a smooth tail
+                ax.set_xlim(0, np.asarray(continued.frequencies)[-1] / 2)
+            if continued.converged and (edge := float(continued.gap_edge)) > 0:
+                ratio = record["gap_ratio"]
+                row[2].set_title(rf"edge at {edge:.4g} meV, $2\Delta/kT_c$ = {ratio:.3f}")
 
 
 def of_exchange(path: str, result: Any, max_distance: float | None) -> None:
@@ -70,6 +81,16 @@ def of_exchange(path: str, result: Any, max_distance: float | None) -> None:
         if 0 < len(set(kinds)) <= _NAMED_PAIRS:
             for text in ax.legend().get_texts():
                 text.set_parse_math(False)  # the names come from the user's file
+
+
+def _further_row(axes: Any, count: int) -> Any:
+    """So many new axes, with the old ones in one row above them."""
+    figure = axes[0].figure
+    figure.set_size_inches(4.6 * max(len(axes), count), 7)
+    upper, lower = figure.add_gridspec(2, 1)
+    for ax, place in zip(axes, upper.subgridspec(1, len(axes)), strict=True):
+        ax.set_subplotspec(place)
+    return lower.subgridspec(1, count).subplots()
 
 
 def _solution(axes: Any, result: Any, g_l: Any, sigma_l: Any) -> None:

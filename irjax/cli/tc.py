@@ -12,8 +12,13 @@ _SUMMARY = "Tc and the gap of a phonon superconductor, from its alpha2F file"
 _EXAMPLES = """examples:
   irjax tc
   irjax tc Nb.a2F --column 15 --mu-star 0.13 --cutoff 300 --gap
+  irjax tc --real-axis --plot niobium.png
   irjax tc Nb.a2F --column 15 --dos Nb.dos --coulomb 0.43 --json"""
 _FRACTIONS_OF_TC = (0.1, 0.3, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99)
+# --real-axis without a temperature. The gap has then all but reached its value at T = 0.
+_COLD, _COLD_IN_TC = object(), 0.1
+# Its curves are smooth beyond this share of their range, so JSON has one point in so many.
+_DENSE, _THINNING = 0.25, 16
 _LABELS = {
     "lambda": ("lambda", ""),
     "omega_log": ("omega_log", "meV"),
@@ -53,6 +58,15 @@ def add_commands(commands: Any) -> None:
         help="also the gap at these temperatures in K, or at nine below Tc",
     )
     add(
+        "--real-axis",
+        type=float,
+        nargs="?",
+        const=_COLD,
+        metavar="T",
+        help="also the gap edge and 2 Delta/kTc, and in JSON Delta, Z and the tunnelling "
+        "density of states on the real axis, at T in K (default: Tc/10)",
+    )
+    add(
         "--derivatives",
         action="store_true",
         help="also the isotope coefficient, dTc/dmu*, and in JSON dTc/dalpha2F",
@@ -69,15 +83,14 @@ def _run(arguments: argparse.Namespace) -> int:
 
     solving.require_usable_files(arguments, arguments.file, arguments.dos)
     floor = positive_number(arguments.floor, "--floor")
-    for temperature in arguments.gap or ():
-        if positive_number(temperature, "--gap") < floor:
-            raise ValueError(f"--gap {temperature:g} is below {floor:g} K. Lower --floor.")
+    _require_usable_temperatures(arguments, floor)
     with solving.showing_warnings(arguments.command):
         model, record = tc_input.model_of(arguments)
         bases = solving.chosen_bases(arguments, model, float(inverse(floor)))
     progress(f"{bases.basis_f.size} basis functions, down to {floor:g} K")
 
     options = solving.given(arguments, "tol", "max_iterations", "mixing")
+    continued = None
     with solving.showing_warnings(arguments.command):
         found = eliashberg.critical_temperature(model, bases, callback=_show, **options)
         raise_if_interrupted()
@@ -98,13 +111,33 @@ def _run(arguments: argparse.Namespace) -> int:
             temperatures = arguments.gap or [t for t in below_tc if t >= floor]
             record["gap"] = [_gap(model, bases, t, options) for t in temperatures]
             record["converged"] &= all(row["converged"] for row in record["gap"])
+        if arguments.real_axis is not None:
+            continued = _continued(arguments.real_axis, found, bases, options)
+            record |= _real_axis(continued, record["tc"])
+            record["converged"] &= continued is None or bool(continued.converged)
     (print_json if arguments.json else _print_result)(record)
     solving.save_output(arguments.output, found)
     if arguments.plot:
         from irjax.cli import figures
 
-        figures.of_tc(arguments.plot, found, record)
+        figures.of_tc(arguments.plot, found, record, continued)
     return 0 if record["converged"] else 1
+
+
+def _require_usable_temperatures(arguments: argparse.Namespace, floor: float) -> None:
+    from irjax._checks import positive_number
+
+    given = [("--gap", temperature) for temperature in arguments.gap or ()]
+    if arguments.real_axis not in (None, _COLD):
+        given.append(("--real-axis", arguments.real_axis))
+    for flag, temperature in given:
+        if positive_number(temperature, flag) < floor:
+            raise ValueError(f"{flag} {temperature:g} is below {floor:g} K. Lower --floor.")
+    if arguments.real_axis is not None and arguments.dos is not None:
+        raise ValueError(
+            "--real-axis needs a constant density of states. Leave out --dos and --coulomb, "
+            "and give the --mu-star that leads to the same Tc."
+        )
 
 
 def _show(step: Any) -> None:
@@ -145,6 +178,64 @@ def _gap(model: Any, bases: Any, temperature: float, options: Any) -> dict[str, 
     }
 
 
+def _continued(temperature: Any, found: Any, bases: Any, options: Any) -> Any:
+    """None if the temperature was left to follow from a Tc, and there is none."""
+    from irjax.eliashberg import real_axis, superconducting_state
+
+    if temperature is _COLD:
+        if not found.superconducting:
+            return None
+        temperature = max(_COLD_IN_TC * float(found.tc), float(found.floor))
+    progress(f"continuing to the real axis at {temperature:g} K")
+    state = superconducting_state(found.state.model, bases, temperature, **options)
+    raise_if_interrupted()
+    continued = real_axis(state, **options)
+    raise_if_interrupted()
+    return continued
+
+
+def _real_axis(continued: Any, tc: float) -> dict[str, Any]:
+    import numpy as np
+
+    if continued is None:
+        return {"gap_edge": math.nan, "gap_ratio": math.nan, "real_axis": None}
+    omega, edge = np.asarray(continued.frequencies), float(continued.gap_edge)
+    kept = (omega < _DENSE * omega[-1]) | (np.arange(len(omega)) % _THINNING == 0)
+    valid = 1 if continued.converged else math.nan
+    gap, z, dos = (
+        valid * np.asarray(y) for y in (continued.gap, continued.z, continued.dos)
+    )
+    curves = {
+        "frequencies": omega,
+        "delta_real": gap.real,
+        "delta_imag": gap.imag,
+        "z_real": z.real,
+        "z_imag": z.imag,
+        "dos": dos,
+    }
+    return {
+        "gap_edge": valid * edge,
+        "gap_ratio": valid * float(continued.gap_ratio(tc)),
+        "real_axis": {
+            "temperature": float(continued.temperature),
+            "converged": bool(continued.converged),
+            **{name: curve[kept].tolist() for name, curve in curves.items()},
+        },
+    }
+
+
+def _rows_of_real_axis(record: dict[str, Any]) -> list[tuple[str, str]]:
+    label = f"gap edge at {record['real_axis']['temperature']:.4g} K"
+    if not record["real_axis"]["converged"]:
+        return [(label, "NOT CONVERGED")]
+    if record["gap_edge"] == 0:
+        return [(label, "none: Re Delta is below omega at every frequency")]
+    rows = [(label, f"{record['gap_edge']:#.6g} meV")]
+    if math.isfinite(record["gap_ratio"]):
+        rows.append(("2 Delta/kTc", f"{record['gap_ratio']:#.5g}"))
+    return rows
+
+
 def _print_result(record: dict[str, Any]) -> None:
     rows = tc_input.described(record)
     for key, (label, unit) in _LABELS.items():
@@ -153,6 +244,8 @@ def _print_result(record: dict[str, Any]) -> None:
         elif key == "tc":
             none = f"not superconducting above {record['floor']:g} K"
             rows.append((label, none if record["converged"] else "NOT CONVERGED"))
+    if record.get("real_axis"):
+        rows += _rows_of_real_axis(record)
     print_table(rows)
     if record.get("gap"):
         print(f"\n{'T (K)':>10}  {'Delta (meV)':>12}  {'Z':>9}    at the frequency pi T")

@@ -2,6 +2,7 @@
 
 from irjax.eliashberg.anisotropic import Anisotropic
 from irjax.eliashberg.condensate import superconducting_state
+from irjax.eliashberg.continued import real_axis
 from irjax.eliashberg.derivatives import TcDerivatives, tc_derivatives
 from irjax.eliashberg.files import read_alpha2f, read_dos
 from irjax.eliashberg.full_bandwidth import FullBandwidth
@@ -9,7 +10,7 @@ from irjax.eliashberg.gap import linearised_gap
 from irjax.eliashberg.isotropic import Isotropic
 from irjax.eliashberg.normal import normal_state
 from irjax.eliashberg.periodic import Periodic
-from irjax.eliashberg.results import GapResult, Result, Transition
+from irjax.eliashberg.results import GapResult, RealAxis, Result, Transition
 from irjax.eliashberg.spectrum import Spectrum
 from irjax.eliashberg.transition import critical_temperature
 from irjax.eliashberg.truncated import TruncatedIsotropic
@@ -20,6 +21,7 @@ __all__ = [
     "GapResult",
     "Isotropic",
     "Periodic",
+    "RealAxis",
     "Result",
     "Spectrum",
     "TcDerivatives",
@@ -30,6 +32,7 @@ __all__ = [
     "normal_state",
     "read_alpha2f",
     "read_dos",
+    "real_axis",
     "superconducting_state",
     "tc_derivatives",
 ]

@@ -50,6 +50,17 @@ class Propagators(NamedTuple):
     level: jax.Array  # ξ/Θ
 
 
+class Summands(NamedTuple):
+    """What the real axis needs of a solution in flat bands. With R = √(ω² + Δ²):
+
+    2πT Σ_{m≥0} F(ω_m) (1, Δ_m)/R_m = Σ F(frequencies) terms, for any smooth F that decays.
+    """
+
+    frequencies: jax.Array
+    terms: jax.Array  # [frequency, 2, band]
+    constant: jax.Array  # the Coulomb part of φ
+
+
 class Equations:
     """Subclasses give the propagators and the interactions."""
 
@@ -77,6 +88,9 @@ class Equations:
     def missing_electrons(self, p: Propagators) -> jax.Array | None:
         """None if μ is fixed."""
         return None
+
+    def summands(self, gap: jax.Array) -> Summands:
+        raise NotImplementedError
 
     def start(self) -> Normal:
         zeros = xp.zeros((len(self.omega), self.states), self.omega.dtype)

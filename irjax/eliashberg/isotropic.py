@@ -9,7 +9,14 @@ import numpy as np
 from irjax._arrays import is_traced
 from irjax._checks import finite_real, inspected, real_number
 from irjax.basis.finite_temp import FiniteTempBasis
-from irjax.eliashberg.equations import Equations, Normal, Pairing, Parity, Propagators
+from irjax.eliashberg.equations import (
+    Equations,
+    Normal,
+    Pairing,
+    Parity,
+    Propagators,
+    Summands,
+)
 from irjax.eliashberg.model import Model
 from irjax.eliashberg.spectrum import (
     Spectrum,
@@ -136,6 +143,21 @@ class _FlatBands(Equations):
         retarded = self.attraction(rest, Parity.EVEN) + xp.matmul(self.tails, phi.constant)
         pairs = xp.matmul(self.weights, rest) + self.harmonic_sum * phi.constant
         return Pairing(retarded, -xp.matmul(self.mu_star, pairs))
+
+    def summands(self, gap: jax.Array) -> Summands:
+        root = xp.hypot(self.omega, gap)
+        # The constant part of φ is itself a sum, in which its own tail has a closed form.
+        own = self.harmonic_sum - xp.matmul(self.weights, np.pi / self.omega[:, 0])
+        pairs = xp.matmul(self.weights, np.pi * gap / root)
+        screening = xp.eye(self.states, dtype=gap.dtype) + own * self.mu_star
+        constant = -xp.linalg.solve(screening, xp.matmul(self.mu_star, pairs))
+
+        tail = xp.stack([xp.ones_like(constant), constant])
+        rest = xp.stack([1 / root, gap / root], 1) - tail / self.omega[:, None]
+        wide, step = cast(WideAxis, self.axis).wide, 2 * np.pi / self.beta
+        nodes, weights = (xp.asarray(x)[:, None, None] for x in wide.quadrature())
+        values = wide.interpolated(rest, nodes[:, 0]) + tail / (step * nodes)
+        return Summands(step * nodes[:, 0, 0], step * weights * values, constant)
 
     def diagnosis(self, x: Normal, p: Propagators) -> Diagnosis:
         rest = self.axis.fermions.fit(p.pair - np.pi / self.omega)

@@ -1,6 +1,7 @@
 """What the solvers return. Energies are in meV, and temperatures in kelvin."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import jax
 
@@ -8,6 +9,7 @@ from irjax.basis.finite_temp import FiniteTempBasis
 from irjax.eliashberg.model import Model
 from irjax.eliashberg.units import inverse
 from irjax.fitting.diagnosis import Diagnosis, basis_of
+from irjax.linalg import host
 from irjax.solve.convergence import Convergence
 
 
@@ -108,3 +110,47 @@ class Transition(Convergence):
             f"Transition(tc={self.tc}, superconducting={self.superconducting}, "
             f"floor={self.floor}, converged={self.converged})"
         )
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, repr=False)
+class RealAxis(Convergence):
+    """A solution just above the real axis, with `converged`, `iterations` and `residuals`.
+
+    Functions of frequency are [frequency], or [frequency, band].
+
+    Attributes:
+        frequencies: The real ω.
+        gap: The complex Δ(ω).
+        z: The complex Z(ω).
+        dos: The tunnelling density of states Re ω/√(ω² - Δ²), in units of the normal one.
+        gap_edge: For each band, the first ω at which Re Δ(ω) falls below ω, taking Δ(iπT)
+            as positive. It is zero if there is none: above Tc, and just below, where
+            thermal phonons fill the gap.
+        temperature: In kelvin.
+    """
+
+    frequencies: jax.Array
+    gap: jax.Array
+    z: jax.Array
+    dos: jax.Array
+    gap_edge: jax.Array
+    temperature: jax.Array
+
+    def gap_ratio(self, tc: Any) -> jax.Array:
+        """2Δ/kTc of the gap edge, for a `tc` in kelvin. BCS theory has 3.53 at T = 0."""
+        if isinstance(tc, Transition):
+            raise TypeError("tc is a temperature in kelvin. Pass the transition's tc.")
+        return _ratio(self.gap_edge, tc)
+
+    def __repr__(self) -> str:
+        return (
+            f"RealAxis(temperature={self.temperature}, gap_edge={self.gap_edge}, "
+            f"converged={self.converged}, iterations={self.iterations})"
+        )
+
+
+@host.light
+def _ratio(edge: jax.Array, tc: jax.Array) -> jax.Array:
+    # In a batch, tc has the leading axes, and the bands come last.
+    return 2 * edge * inverse(tc.reshape(tc.shape + (1,) * (edge.ndim - tc.ndim)))

@@ -150,6 +150,20 @@ def coupling_at(spectrum: Spectrum, nu: jax.Array) -> jax.Array:
     return xp.moveaxis(xp.matmul(spectrum._mode_couplings, lorentzians), -1, 0)
 
 
+def coupling_below(spectrum: Spectrum, omega: jax.Array) -> jax.Array:
+    """λ of the phonons below each ω, which is along the first axis.
+
+    α²F(ω)/ω is linear between its points, so the whole is the λ of the trapezoidal rule.
+    """
+    grid, density = spectrum.frequencies, spectrum._mode_couplings / spectrum._widths
+    gaps, left, right = xp.diff(grid), density[..., :-1], density[..., 1:]
+    areas = gaps * (left + right) / 2
+    k = xp.clip(xp.searchsorted(grid, omega) - 1, 0, len(gaps) - 1)
+    t = xp.clip((omega - grid[k]) / gaps[k], 0, 1)
+    missing = (1 - t) * gaps[k] * ((1 - t) * left[..., k] + (1 + t) * right[..., k]) / 2
+    return xp.moveaxis(xp.cumsum(areas, -1)[..., k] - missing, -1, 0)
+
+
 def is_hardly_negative(values: Any) -> Any:
     """Interpolation leaves small negative values."""
     return values.min() >= -0.01 * values.max()

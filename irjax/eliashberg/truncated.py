@@ -6,6 +6,7 @@ the frequencies below, and the sums are done by FFT.
 
 import functools
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any, cast
 
@@ -15,13 +16,13 @@ from jax.lax import FftType
 
 from irjax._arrays import real_dtype
 from irjax.basis.finite_temp import FiniteTempBasis
-from irjax.eliashberg.equations import Equations, Normal, Parity, Propagators
+from irjax.eliashberg.equations import Equations, Normal, Parity, Propagators, Summands
 from irjax.eliashberg.isotropic import Isotropic
 from irjax.eliashberg.spectrum import Spectrum, coupling_at, typical_energy
 from irjax.fitting.diagnosis import Diagnosis, diagnose_solution
 from irjax.linalg.fft import fft
 from irjax.linalg.host import xp
-from irjax.sampling.half_axis import HalfAxis, half_axis
+from irjax.sampling.half_axis import HalfAxis, flat_product, half_axis
 
 MAX_FREQUENCIES = 2**20
 
@@ -29,6 +30,7 @@ MAX_FREQUENCIES = 2**20
 _EDGE = 1e-3
 # On an octave of ν, so many Chebyshev nodes give λ(iν) to rounding.
 _NODES = 20
+_DIRECT = 32  # frequencies come before the first octave
 
 
 @dataclass(frozen=True, eq=False, repr=False, init=False)
@@ -113,6 +115,17 @@ class _DenseBands(Equations):
         z = 1 + self.attraction(self.omega * xp.abs(x.z) * p.pair, Parity.ODD) / self.omega
         return Normal(z, xp.zeros_like(x.shift), xp.zeros_like(x.mu)), p
 
+    def summands(self, gap: jax.Array) -> Summands:
+        root, step = xp.hypot(self.omega, gap), 2 * np.pi / self.beta
+        terms = 2 * np.pi * self.weights[:, None] * xp.stack([1 / root, gap / root], 1)
+        # A smooth factor is known on a whole octave from its values at a few nodes.
+        frequencies, parts = [self.omega[:_DIRECT, 0]], [terms[:_DIRECT]]
+        for start, nodes, weights in _octaves(len(gap)):
+            frequencies.append(step * (nodes + 0.5))
+            parts.append(flat_product(weights.T, terms[start : 2 * start]))
+        constant = -self.repulsion(np.pi * gap / root)
+        return Summands(xp.concatenate(frequencies), xp.concatenate(parts), constant)
+
     def diagnosis(self, x: Normal, p: Propagators) -> Diagnosis:
         """No basis is used, so all that can fail is a window below the cutoff."""
         s = self.axis.significance
@@ -122,11 +135,19 @@ class _DenseBands(Equations):
 
 def _coupling_at_multiples(spectrum: Spectrum, step: Any, count: int) -> jax.Array:
     """λ(iν) at ν = 0, step, ... It is smooth, so few need the integral over the spectrum."""
-    parts = [coupling_at(spectrum, step * xp.arange(min(count, 32), dtype=real_dtype()))]
-    for power in range(5, (count - 1).bit_length()):
-        nodes, weights = _octave(2**power, min(2**power, count - 2**power), real_dtype())
+    first = xp.arange(min(count, _DIRECT), dtype=real_dtype())
+    parts = [coupling_at(spectrum, step * first)]
+    for _, nodes, weights in _octaves(count):
         parts.append(xp.tensordot(weights, coupling_at(spectrum, step * nodes), 1))
     return xp.concatenate(parts)
+
+
+def _octaves(count: int) -> Iterator[tuple[int, Any, Any]]:
+    """Those that cover the whole numbers from _DIRECT up to `count`, each with its start."""
+    start = _DIRECT
+    while start < count:
+        yield start, *_octave(start, min(start, count - start), real_dtype())
+        start *= 2
 
 
 @functools.lru_cache(maxsize=32)

@@ -15,14 +15,16 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import digamma
 
-from irjax._arrays import freeze, working_rounding
+from irjax._arrays import freeze, real_dtype, working_rounding
 from irjax.basis.finite_temp import FiniteTempBasis, both_statistics
 from irjax.linalg.host import xp
-from irjax.sampling.half_axis import HalfAxis, half_axis
+from irjax.sampling.half_axis import HalfAxis, flat_product, half_axis
 
 Table = NDArray[np.float64]
 
 _POLES_PER_OCTAVE = 8
+# Of a sum: the terms that are taken one by one, and then the nodes in each two octaves.
+_DIRECT, _NODES = 32, 8
 # ψ(z) = ln z - 1/2z - Σ_k c_k/z^2k, to rounding once Re z exceeds the shift.
 _SHIFT, _SERIES = 12, (1 / 12, -1 / 120, 1 / 252, -1 / 240, 1 / 132, -691 / 32760)
 
@@ -41,6 +43,27 @@ class WideBand(NamedTuple):
         below = np.pi / 2 * xp.tanh(np.pi * a) - _digamma(whole + 0.5 + 1j * a).imag
         sums = below / a + (count - whole) / ((whole + 0.5) ** 2 + a**2)
         return xp.matmul(xp.matmul(sums, self.fit[0]), self.fit[1])
+
+    def interpolated(self, f: jax.Array, omega: jax.Array) -> jax.Array:
+        """An even f at a column of any ω ≥ ω_0, from the sampling frequencies."""
+        poles = 1 / (omega**2 + xp.asarray(self.poles) ** 2)
+        return flat_product(xp.matmul(xp.matmul(poles, self.fit[0]), self.fit[1]), f)
+
+    def quadrature(self) -> tuple[Table, Table]:
+        """Nodes and weights for Σ_{n≥0} f(ω_n), where f is smooth in ln ω and decays.
+
+        The first terms are added up, and the rest is Euler and Maclaurin's integral.
+        """
+        weights = np.ones(_DIRECT + 2)
+        weights[-2:] = 0
+        weights[-4:] += np.array([17, -291, 291, -17]) / 5760
+        x, w = np.polynomial.legendre.leggauss(_NODES)
+        panels = np.arange(len(self.poles) // (2 * _POLES_PER_OCTAVE))[:, None]
+        far = _DIRECT * 2 ** (2 * panels + 1 + x)
+        return (
+            np.append(np.arange(_DIRECT + 2) + 0.5, far).astype(real_dtype()),
+            np.append(weights, math.log(2) * w * far).astype(real_dtype()),
+        )
 
 
 @jax.tree_util.register_dataclass

@@ -92,3 +92,36 @@ def test_bad_input(run, line, message):
     status, out, err = run(line)
     assert (status, out) == (2, "")
     assert message in err
+
+
+def test_the_real_axis(run):
+    omega = np.linspace(0, 30, 151)
+    np.savetxt("debye.dat", np.transpose([omega, 0.9 * (omega / 30) ** 2]))
+    debye = "debye.dat --unit meV --mu-star 0.13 --cutoff 300 --real-axis"
+    status, out, _ = run(f"{debye} 1 --json")
+    record = json.loads(out)
+    assert status == 0
+    assert [record["gap_edge"], record["gap_ratio"]] == pytest.approx([2.12374, 3.853], 1e-4)
+    curves = record["real_axis"]
+    assert curves["temperature"] == pytest.approx(1)
+    edge = np.interp(record["gap_edge"], curves["frequencies"], curves["delta_real"])
+    assert edge == pytest.approx(record["gap_edge"], rel=1e-5)
+
+    status, out, _ = run(f"{debye} --plot gap.svg")
+    assert status == 0
+    assert all(text in out for text in ("gap edge at 1.279 K", "2.1237", "2 Delta/kTc"))
+    assert Path("gap.svg").read_text(encoding="utf-8").count('id="axes_') == 5
+
+
+def test_the_real_axis_without_a_gap(run):
+    assert "none: Re Delta" in run("--real-axis 50")[1]
+    status, out, _ = run("--real-axis --mu-star 0.1 --floor 50 --json")
+    record = json.loads(out)
+    assert (status, record["gap_edge"], record["real_axis"]) == (0, None, None)
+    for line, text in [
+        ("--real-axis 0.01", "Lower --floor"),
+        ("--real-axis --dos flat.dos --coulomb 0.3", "Leave out --dos"),
+    ]:
+        status, _, err = run(line)
+        assert status == 2
+        assert text in err
