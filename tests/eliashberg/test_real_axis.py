@@ -210,7 +210,7 @@ def test_failures_are_reported():
     with pytest.warns(RuntimeWarning, match="after 2 iterations"):
         assert not real_axis(state_of(NIOBIUM, 2.0), max_iterations=2, **FEW).converged
     with pytest.warns(RuntimeWarning, match="Not converged"):
-        state = state_of(NIOBIUM, 2.0, tol=1e-30, max_iterations=20)
+        state = state_of(NIOBIUM, 2.0, max_iterations=5)
     with pytest.warns(RuntimeWarning, match="state on the imaginary axis"):
         assert not real_axis(state, **FEW).converged
 
