@@ -1,5 +1,6 @@
 from . import augment as augment
 from . import compat as compat
+from . import continuation as continuation
 from . import dlr as dlr
 from . import eliashberg as eliashberg
 from . import exchange as exchange

@@ -11,7 +11,15 @@ from irjax.basis.abstract import AbstractBasis, require_basis
 from irjax.basis.finite_temp import FiniteTempBasis
 from irjax.solve.convergence import Convergence
 
-__all__ = ["basis_functions", "coefficients", "convergence", "real_axis"]
+__all__ = [
+    "basis_functions",
+    "coefficients",
+    "convergence",
+    "fermi_surface",
+    "real_axis",
+    "spectral_map",
+    "spectrum",
+]
 
 _POINTS = 1001
 _OF_REAL_AXIS = {
@@ -184,6 +192,72 @@ def _show_gap(ax: Any) -> None:
         end = _DOS_IN_EDGES * np.abs(x[excess >= min(excess.max(), 1) / 2]).max()
         if max(x.min(), -end) < min(x.max(), end):
             ax.set_xlim(max(x.min(), -end), min(x.max(), end))
+
+
+def spectrum(
+    omega: Any, values: Any, band: Any = None, *, label: str | None = None, ax: Any = None
+) -> Any:
+    """A(ω), or a density of states, with the `error_band` shaded."""
+    _require_concrete(omega, values, band)
+    omega, values = np.asarray(omega), np.asarray(values)
+    if omega.ndim != 1 or values.shape != omega.shape:
+        raise ValueError(
+            f"values must be one number for each energy, got shape {values.shape}. Of a "
+            "matrix, take an element or the trace."
+        )
+    ax = _axes(ax)
+    (line,) = ax.plot(omega, values.real, label=label)
+    if band is not None:
+        low, high = (values.real + sign * np.real(band) for sign in (-1, 1))
+        ax.fill_between(omega, low, high, color=line.get_color(), alpha=0.3, linewidth=0)
+    ax.set(xlabel=r"$\omega$", ylabel=r"$A(\omega)$")
+    if label:
+        ax.legend()
+    return ax
+
+
+def spectral_map(
+    k: Any, omega: Any, values: Any, corners: Sequence[str] | None = None, *, ax: Any = None
+) -> Any:
+    """A(k, ω) or Im χ(q, ω) along a `lattice.path`. `corners` names its ends and bends."""
+    _require_concrete(k, omega, values)
+    steps, values = np.diff(np.reshape(k, (len(k), -1)), axis=0), np.asarray(values)
+    if values.shape != (len(k), len(omega)) or not len(steps):
+        raise ValueError(f"values must be [momentum, energy], got shape {values.shape}.")
+    lengths = np.linalg.norm(steps, axis=1)
+    along = np.append(0, lengths.cumsum())
+    turns = np.linalg.norm(np.diff(steps / lengths[:, None], axis=0), axis=1) > 1e-6
+    marked = np.flatnonzero(np.r_[True, turns, True])
+    if corners is None:
+        points = np.reshape(k, (len(k), -1))[marked] / np.pi
+        corners = [f"({', '.join(f'{x:.2g}' for x in point)})π" for point in points]
+    if len(corners) != len(marked):
+        raise ValueError(
+            f"This path has {len(marked)} ends and bends. Give a name for each."
+        )
+    ax = _axes(ax)
+    # A few sharp peaks would leave the rest dark.
+    top = np.nanquantile(values, 0.995)
+    image = ax.pcolormesh(along, omega, values.T, cmap="magma", vmax=top, rasterized=True)
+    ax.figure.colorbar(image, extend="max")
+    ax.set_xticks(along[marked], corners)
+    ax.set(ylabel=r"$\omega$", xlim=along[[0, -1]])
+    return ax
+
+
+def fermi_surface(values: Any, *, ax: Any = None) -> Any:
+    """What `lattice.fermi_surface` gives in two dimensions, or one plane of it in three."""
+    _require_concrete(values)
+    if np.ndim(values) != 2:
+        raise ValueError(
+            "values must be [k_x, k_y]. In three dimensions, take values[:, :, 0]."
+        )
+    indices = [np.arange(-(n // 2), n // 2 + 1) for n in np.shape(values)]
+    k = [2 * i / n for i, n in zip(indices, np.shape(values), strict=True)]
+    ax, values = _axes(ax), np.asarray(values)[np.ix_(*indices)]
+    ax.figure.colorbar(ax.pcolormesh(*k, values.T, cmap="magma", rasterized=True))
+    ax.set(xlabel=r"$k_x/\pi$", ylabel=r"$k_y/\pi$", title="$A(k, 0)$", aspect="equal")
+    return ax
 
 
 def _arguments(basis: Any, of: str) -> Any:

@@ -17,6 +17,7 @@ LAYERS = [
     "algebra",
     "fitting",
     "solve",
+    "continuation",
     "engine",
     "molecule",
     "lattice",
@@ -97,7 +98,10 @@ def test_import_changes_no_setting_and_makes_no_array():
 
 def test_every_export_is_documented():
     reference = "".join(p.read_text(encoding="utf-8") for p in (ROOT / "docs").glob("*.md"))
-    for module in (irjax, *(getattr(irjax, name) for name in (*PHYSICS, "plot"))):
+    for module in (
+        irjax,
+        *(getattr(irjax, name) for name in (*PHYSICS, "continuation", "plot")),
+    ):
         for name in module.__all__:
             assert getattr(module, name).__doc__
             assert re.search(rf"`(irjax\.)?{name}\b", reference), name

@@ -93,6 +93,12 @@ def _further_row(axes: Any, count: int) -> Any:
     return lower.subgridspec(1, count).subplots()
 
 
+def of_spectrum(path: str, record: dict[str, Any]) -> None:
+    with panels(path, 1) as (ax,):
+        plot.spectrum(record["omega"], record["spectrum"], record.get("error_band"), ax=ax)
+        ax.set_title(record["method"] + ("" if record["converged"] else ", not converged"))
+
+
 def _solution(axes: Any, result: Any, g_l: Any, sigma_l: Any) -> None:
     if getattr(result, "method", None) == "second-order":
         sigma = np.asarray(result.sigma_iw).reshape(len(result.frequencies), -1).mean(1)

@@ -8,7 +8,17 @@ from contextlib import nullcontext
 from typing import NoReturn
 
 from irjax import __version__
-from irjax.cli import basis, check, exchange, hubbard, molecule, plotting, precision, tc
+from irjax.cli import (
+    basis,
+    check,
+    exchange,
+    hubbard,
+    molecule,
+    plotting,
+    precision,
+    spectrum,
+    tc,
+)
 from irjax.cli.interrupts import remembering_interrupts
 
 _BAD_INPUT, _INTERRUPTED = 2, 130
@@ -40,6 +50,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     hubbard.add_commands(commands)
     tc.add_commands(commands)
     exchange.add_commands(commands)
+    spectrum.add_commands(commands)
     check.add_commands(commands)
     for name, command in commands.choices.items():
         if name != "basis":

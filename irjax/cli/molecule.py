@@ -76,6 +76,11 @@ def add_commands(commands: Any) -> None:
 
         add = parser.add_argument_group("output").add_argument
         solving.add_file_options(add, checkpoint=True)
+        add(
+            "--quasiparticles",
+            action="store_true",
+            help="also the ionisation energy and the electron affinity, in eV",
+        )
         plotting.add_option(add, "the convergence and the IR coefficients")
         add("--json", action="store_true", help="print the result as JSON")
 
@@ -83,7 +88,7 @@ def add_commands(commands: Any) -> None:
 def _run(arguments: argparse.Namespace) -> int:
     from irjax import molecule
     from irjax.cli.molecule_input import read_system
-    from irjax.cli.molecule_report import print_result, record_of
+    from irjax.cli.molecule_report import print_result, quasiparticle_record, record_of
     from irjax.molecule.hamiltonian import electrons_by_spin, valence_shape
     from irjax.molecule.integrals import is_factorised
     from irjax.molecule.limits import operations
@@ -111,6 +116,8 @@ def _run(arguments: argparse.Namespace) -> int:
     solve = partial(getattr(molecule, arguments.command), system, bases, mu=arguments.mu)
     result = solving.iterated(arguments, solve, energy=(16, 9))
     record = record_of(arguments.command, system, source, result, bases)
+    if arguments.quasiparticles:
+        record |= quasiparticle_record(result)
     (print_json if arguments.json else print_result)(record)
     solving.save_output(arguments.output, result)
     if arguments.plot:

@@ -4,14 +4,16 @@ from typing import Any
 
 import numpy as np
 
+from irjax._units import HARTREE
 from irjax.cli.output import print_table
 from irjax.cli.solving import accuracy_record
 from irjax.formats.fcidump import Assumptions
-from irjax.molecule import dipole_moment, natural_occupations, spin_squared
+from irjax.molecule import dipole_moment, natural_occupations, quasiparticles, spin_squared
 from irjax.molecule.hamiltonian import dropped_orbitals, frozen_orbitals
 from irjax.molecule.integrals import is_spin_dependent
 
 _DEBYE = 2.541746473  # in one e·bohr
+_EDGES = ("ionisation_energy", "electron_affinity")
 
 
 def record_of(
@@ -48,6 +50,12 @@ def record_of(
     }
 
 
+def quasiparticle_record(result: Any) -> dict[str, Any]:
+    """In eV. A run that has not converged has none."""
+    found = quasiparticles(result) if result.converged else None
+    return {key: HARTREE * float(getattr(found, key, np.nan)) for key in _EDGES}
+
+
 def _unpaired(system: Any, result: Any) -> float | None:
     """Tr|ρ↑ - ρ↓|, which shows a broken spin symmetry. It needs common orbitals."""
     if system.h.ndim == 3 or not np.isfinite(result.density_matrix).all():
@@ -81,6 +89,9 @@ def print_result(record: dict[str, Any]) -> None:
         energies.append(("chemical potential", record["mu"]))
     rows = [(label, f"{value:16.9f} Hartree") for label, value in energies]
     rows += [(label, f"{value:16.9f}") for label, value in counts]
+    for key in _EDGES:
+        if np.isfinite(record.get(key, np.nan)):
+            rows.append((key.replace("_", " "), f"{record[key]:11.4f}      eV"))
     if record["dipole"] is not None:
         dipole = _DEBYE * np.array(record["dipole"])
         parts = ", ".join(f"{x:z.4f}" for x in dipole)

@@ -58,7 +58,9 @@ class Table:
     footer: list[str]
     labels: list[str]  # of the columns, if each has one
 
-    def numbers(self, lines_per_record: int = 1) -> NDArray[np.float64]:
+    def numbers(
+        self, lines_per_record: int = 1, may_count: bool = False
+    ) -> NDArray[np.float64]:
         """[record, column], with a first column that ascends."""
         rows, step = self.rows, lines_per_record
         for index, (line, row) in enumerate(rows):
@@ -89,8 +91,7 @@ class Table:
                 f"the first column must ascend, but {table[index + 1, 0]:g} follows "
                 f"{table[index, 0]:g}. Sort the rows, and keep one block of them.",
             )
-        counts_rows = table[0, 0] in (0, 1) and (np.diff(table[:, 0]) == 1).all()
-        if counts_rows and table.shape[1] > 2 and (np.diff(table[:, 1]) > 0).all():
+        if not may_count and has_counter(table):
             raise self.file.error(
                 rows[0][0],
                 "the first column only counts the rows. Remove it; in pandas, save with "
@@ -133,6 +134,12 @@ class Table:
                 "correct the file.",
             )
         return given, "as given"
+
+
+def has_counter(table: NDArray[np.float64]) -> bool:
+    """Whether the first column counts the rows, and the second could take its place."""
+    counts_rows = table[0, 0] in (0, 1) and (np.diff(table[:, 0]) == 1).all()
+    return bool(counts_rows and table.shape[1] > 2 and (np.diff(table[:, 1]) > 0).all())
 
 
 def read_table(file: TextFile, values: re.Pattern[str]) -> Table:

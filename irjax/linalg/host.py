@@ -48,13 +48,18 @@ def is_concrete(*trees: Any) -> bool:
     return not is_traced(trees, jax.device_put(np.False_))
 
 
-def run(f: Callable[..., T], *arguments: Any, light: bool = True) -> T:
-    """f on the host, if the work is light and the arguments are there already."""
+def run(
+    f: Callable[..., T], *arguments: Any, light: bool = True, unrounded: bool = False
+) -> T:
+    """f on the host, if the work is light and the arguments are there already.
+
+    An `unrounded` result from the host stays in NumPy, for a further step there.
+    """
     if is_active() or not (light and is_concrete(arguments) and are_on_host(arguments)):
         return f(*arguments)
     with _switched(True), np.errstate(all="ignore"):
         result = f(*_in_numpy(arguments))
-    return freeze(result)
+    return result if unrounded else freeze(result)
 
 
 def staged(f: Callable[P, T], **options: Any) -> Callable[P, T]:

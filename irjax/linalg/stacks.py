@@ -93,6 +93,24 @@ def solve(a: jax.Array, b: jax.Array) -> jax.Array:
     return jnp.asarray(x.swapaxes(0, 1).reshape(size, -1)[:, :size])
 
 
+def solve_positive(a: jax.Array, b: jax.Array) -> jax.Array:
+    """a⁻¹b for one positive a. Directions that are lost to rounding are damped."""
+    scale = xp.diagonal(a) ** -0.5
+    damping = len(a) ** 0.5 * xp.finfo(a.dtype).eps * xp.eye(len(a), dtype=a.dtype)
+    a = a * scale * scale[:, None] + damping
+    if host.is_active():
+        return scale * _or_nan(partial(np.linalg.solve, b=scale * b), a, b)
+    return scale * lu_solve(lu_factor(a), scale * b)
+
+
+def solve_gram(rows: jax.Array, diagonal: jax.Array, b: jax.Array) -> jax.Array:
+    """(rows rowsᵀ + diag)⁻¹b, with twice the digits that forming this matrix would leave."""
+    factor = xp.concatenate([rows.T, xp.diag(diagonal**0.5)])
+    scale = xp.sum(factor**2, axis=0) ** -0.5
+    inverted = inverse(xp.linalg.qr(factor * scale, mode="r"))
+    return scale * xp.matmul(inverted, xp.matmul(scale * b, inverted))
+
+
 def is_positive_definite(a: jax.Array) -> jax.Array:
     """Whether all of these Hermitian matrices are."""
     return jnp.isfinite(for_each_matrix(jnp.linalg.cholesky, lax.stop_gradient(a))).all()

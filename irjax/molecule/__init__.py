@@ -8,7 +8,9 @@ from irjax.molecule.gf2 import gf2
 from irjax.molecule.gw import gw
 from irjax.molecule.hamiltonian import Hamiltonian
 from irjax.molecule.hartree_fock import hartree_fock
+from irjax.molecule.ionisation import Quasiparticles, quasiparticles
 from irjax.molecule.mean_field import from_pyscf
+from irjax.molecule.one_shot import g0w0
 from irjax.molecule.potentials import thermodynamics
 from irjax.molecule.properties import dipole_moment, natural_occupations, spin_squared
 from irjax.molecule.result import Result
@@ -16,15 +18,18 @@ from irjax.molecule.self_consistency import solve
 
 __all__ = [
     "Hamiltonian",
+    "Quasiparticles",
     "Result",
     "dipole_moment",
     "forces",
     "freeze_core",
     "from_pyscf",
+    "g0w0",
     "gf2",
     "gw",
     "hartree_fock",
     "natural_occupations",
+    "quasiparticles",
     "read_fcidump",
     "scanner",
     "solve",

@@ -10,6 +10,7 @@ from irjax.formats import (
     alpha2f,
     dos,
     fcidump,
+    green_table,
     wannier_centres,
     wannier_hr,
     wannier_tb,
@@ -70,6 +71,10 @@ SAMPLES = {
         "# E (eV) dosup dosdw EFermi = 9.0 eV\n" + table("{0} {1:.3f} {1:.3f}"),
     ),
     "win": (wannier_win.read, "transport=t\n" + WIN.replace("Fe:d", "Fe_up:d\nf=0,0,1:l=1")),
+    "green": (
+        lambda path: green_table.read(path, 30.0, "F"),
+        "# beta = 30\n# tau G error\n" + table("{0} -{1:.3f} 0.001"),
+    ),
     "hr": (wannier_hr.read, HR),
     "tb": (wannier_tb.read, TB),
     "centres": (lambda path: wannier_centres.read(path, 2, 2), CENTRES),

@@ -1,0 +1,111 @@
+"""`irjax spectrum`."""
+
+import argparse
+from typing import Any
+
+from irjax.cli import plotting, solving
+from irjax.cli.output import print_json
+from irjax.formats.green_table import AXES
+
+_SUMMARY = "the spectrum of G(tau) or G(i nu) in a table, or of a saved result"
+_EXAMPLES = """examples:
+  irjax spectrum
+  irjax spectrum gtau.dat --beta 40 --statistics F --norm 1 --plot a.png
+  irjax spectrum sigma.dat --beta 40 --statistics F --constant --error-band --json
+  irjax spectrum flex.npz > dos.dat
+
+A table has the columns  tau G [error]  or  nu ReG ImG [error [error]].
+G(z) is the integral of A(omega)/(z - omega), so G(tau) is negative."""
+_COLUMNS = ("omega", "spectrum", "error_band")
+
+
+def add_commands(commands: Any) -> None:
+    parser = commands.add_parser(
+        "spectrum",
+        help=_SUMMARY,
+        description=f"Find {_SUMMARY}.",
+        epilog=_EXAMPLES,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+    )
+    parser.set_defaults(run=_run)
+    parser.add_argument(
+        "file", nargs="?", metavar="FILE", help="default: a noisy semicircle"
+    )
+
+    add = parser.add_argument_group("for a table").add_argument
+    add("--beta", type=float, help="1/temperature; required")
+    add("--statistics", type=_statistics, metavar="F|B", help="fermions or bosons; required")
+    add(
+        "--axis",
+        choices=AXES,
+        help="what the first column holds (default: tau or frequency)",
+    )
+    add("--columns", type=int, nargs="+", metavar="N", help="of G, counted from 1: Re [Im]")
+    add("--error-columns", type=int, nargs="+", metavar="N", help="likewise")
+    add(
+        "--errors",
+        type=float,
+        help="one for all points (default: the file's, or an estimate)",
+    )
+    add(
+        "--negate",
+        action="store_true",
+        default=None,
+        help="the file holds -G, or a susceptibility",
+    )
+    add("--norm", type=float, help="the sum rule: the spectrum's integral")
+    add(
+        "--constant", action="store_true", default=None, help="fit one, as for a self-energy"
+    )
+    add("--wmax", type=float, help="the spectrum's reach (default: from the data)")
+    add("--method", choices=("maxent", "spm", "poles"), help="default: maxent")
+
+    add = parser.add_argument_group("output").add_argument
+    add(
+        "--omega",
+        type=float,
+        nargs=3,
+        metavar=("MIN", "MAX", "N"),
+        help="the energies (default: 401, where the spectrum is)",
+    )
+    add("--broadening", type=float, metavar="ETA", help="default: 0, or for poles two steps")
+    add("--error-band", action="store_true", help="from 32 fits to resampled data")
+    plotting.add_option(add, "the spectrum")
+    add("--json", action="store_true", help="print the result as JSON")
+
+
+def _statistics(text: str) -> str:
+    for name in ("fermionic", "fermions", "bosonic", "bosons"):
+        if text and name.startswith(text.lower()):
+            return name[0].upper()
+    raise argparse.ArgumentTypeError("give F for fermions or B for bosons")
+
+
+def _run(arguments: argparse.Namespace) -> int:
+    from irjax.cli.spectrum_sources import record_of
+
+    with solving.showing_warnings(arguments.command):
+        record = record_of(arguments)
+    (print_json if arguments.json else _print_result)(record)
+    if arguments.plot:
+        from irjax.cli import figures
+
+        figures.of_spectrum(arguments.plot, record)
+    return 0 if record["converged"] else 1
+
+
+def _print_result(record: dict[str, Any]) -> None:
+    """Comments and then columns, which any plotting program reads."""
+    print(f"# {record['method']}{'' if record['converged'] else ': NOT CONVERGED'}")
+    if record["chi2"] is not None:
+        print(f"# chi2 = {record['chi2']:.4g} for {record['dof']} numbers")
+    for name in ("noise", "weight", "constant", "broadening"):
+        if record.get(name):
+            print(f"# {'estimated ' * (name == 'noise')}{name} = {record[name]:.6g}")
+    for energy, residue in record.get("poles", ()):
+        print(f"# pole at {energy:.10g} with residue {residue:.10g}")
+    names = [name for name in _COLUMNS if name in record]
+    print("#" + " ".join(f"{name:>15}" for name in names)[1:])
+    for row in zip(*(record[name] for name in names), strict=True):
+        print(" ".join(f"{x:15.8g}" for x in row))

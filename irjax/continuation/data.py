@@ -1,0 +1,181 @@
+"""The data of a continuation as real rows of unit noise, and their singular basis.
+
+Each coordinate of a Hermitian matrix is a problem with the same real kernel. Arrays are
+[coordinate, row, ...], with a first axis of one for what the coordinates share.
+"""
+
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, Self
+
+import jax
+
+from irjax.continuation.kernel import Kernel, widths
+from irjax.linalg.hermitian import generators
+from irjax.linalg.host import stop_gradient, xp
+from irjax.linalg.sequential import unbatched
+
+# Data without errors are trusted no further than this many roundings.
+_FINEST = 2000
+_TAIL = 4
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Data:
+    kernel: Kernel
+    grid: Any
+    values: Any  # [coordinate, row]
+    errors: Any  # [coordinate or 1, row]
+    decorrelation: Any  # [row, row], applied after the errors; or None
+    offset: Any  # [row]: those of a constant in frequency, if one is fitted; or None
+    rank: int = field(metadata={"static": True})  # no more coefficients can be resolved
+    size: int = field(metadata={"static": True})
+    is_complex: bool = field(metadata={"static": True})
+
+    @property
+    def basis(self) -> Any:
+        return generators(self.size, self.is_complex)
+
+    @property
+    def white(self) -> Any:
+        return self.whitened(self.values[..., None])[..., 0]
+
+    @property
+    def points(self) -> int:
+        return self.values.shape[1] - self.kernel.moments - (self.offset is not None)
+
+    @property
+    def dof(self) -> Any:
+        """The real numbers in the data. A coordinate that is exactly zero has no noise."""
+        return self.points * xp.maximum(1, (self.values != 0).any(axis=1).sum())
+
+    def whitened(self, rows: Any) -> Any:
+        """[..., row, column] in units of the noise, less what a constant can fit."""
+        rows = self._scaled(rows)
+        if self.offset is None:
+            return rows
+        return rows - self._scaled(self.offset[:, None]) * self._constant_in(rows)
+
+    def constant(self, model: Any) -> Any:
+        """[coordinate]: what the data have beyond these values."""
+        if self.offset is None:
+            return xp.zeros_like(self.values[:, 0])
+        return self._constant_in(self._scaled((self.values - model)[..., None]))[:, 0, 0]
+
+    def chi2(self, model: Any) -> Any:
+        return xp.sum(self.whitened((self.values - model)[..., None]) ** 2)
+
+    def with_noise(self, normal: Any) -> Self:
+        """The values, plus these multiples of their noise."""
+        if self.decorrelation is not None:
+            normal = xp.linalg.solve(self.decorrelation, normal.T).T
+        live = (self.values != 0).any(axis=1, keepdims=True)
+        return replace(self, values=self.values + live * normal * self.errors)
+
+    def _scaled(self, rows: Any) -> Any:
+        rows = rows / self.errors[..., None]
+        return rows if self.decorrelation is None else xp.matmul(self.decorrelation, rows)
+
+    def _constant_in(self, scaled: Any) -> Any:
+        column = self._scaled(self.offset[:, None])
+        return xp.matmul(column.mT, scaled) / xp.sum(column**2, axis=1, keepdims=True)
+
+
+class Reduced(NamedTuple):
+    """χ² = |rows @ weights - values|² + rest, for weights on the grid."""
+
+    rows: Any  # [coordinate or 1, coefficient, point], nearly orthogonal
+    values: Any  # [coordinate, coefficient]
+    rest: Any
+    norm: Any  # about ∫ρ of one orbital, as a power of two
+    resolved: Any  # about how many of the coefficients stand out from the noise
+    dof: Any
+    points: Any  # of those, for one coordinate
+    estimate: Any  # [coordinate, point]: smooth weights that fit, but may be negative
+
+
+def reduced(data: Data) -> Reduced:
+    rows, white = data.whitened(data.kernel.averaged(data.grid)), data.white
+    left, singular = (x[..., : data.rank] for x in unbatched(_singular_basis, rows))
+    rows, values = xp.matmul(left.mT, rows), applied(left.mT, white)
+    rest = xp.sum((white - applied(left, values)) ** 2)
+
+    fixed_rows, fixed = stop_gradient((rows, values))
+    typical = _typical(fixed, singular)
+    shares = 1 / (singular**2 + typical**-2)
+    estimate = applied(fixed_rows.mT, shares * fixed)
+    total = xp.abs(estimate[: data.size].sum()) / data.size
+    norm = power_of_two(xp.maximum(total, typical))
+    resolved = (
+        xp.round(xp.sum(singular**2 * shares, axis=1).mean()) * data.dof / white.shape[1]
+    )
+    return Reduced(
+        rows, values, rest, norm, xp.maximum(resolved, 1), data.dof, data.points, estimate
+    )
+
+
+def turned_to(problem: Reduced, weights: Any) -> Reduced:
+    """With rows that are orthogonal under these weights, which saves Newton many digits."""
+    left, _ = unbatched(_singular_basis, problem.rows * weights**0.5)
+    return problem._replace(
+        rows=xp.matmul(left.mT, problem.rows), values=applied(left.mT, problem.values)
+    )
+
+
+def estimated_noise(data: Data, rounding: float) -> Any:
+    """From the coefficients that no spectrum can reach. All errors of `data` are one."""
+    rows, white = stop_gradient((data.whitened(data.kernel.averaged(data.grid)), data.white))
+    left, singular = unbatched(_singular_basis, rows)
+    values = applied(left.mT, white)
+    live = data.dof / (white.shape[1] - (data.offset is not None))
+    squares, count = xp.sum(values**2, axis=0) / live, singular.shape[1]
+    rest, beyond = (
+        xp.sum((white - applied(left, values)) ** 2) / live,
+        white.shape[1] - count,
+    )
+    signal, is_last = (
+        _typical(values, singular) * singular[0],
+        xp.arange(count) >= count - _TAIL,
+    )
+    tail = is_last
+    for _ in range(3):
+        variance = (xp.sum(tail * squares) + rest) / (
+            tail.sum() + beyond - (data.offset is not None)
+        )
+        tail = is_last | (signal**2 < variance)
+    finest = _FINEST * rounding * xp.abs(stop_gradient(data.values)).max()
+    return stepped(xp.maximum(variance**0.5, finest))
+
+
+def stepped(x: Any) -> Any:
+    """Like `power_of_two`, in steps of 9%."""
+    return 2 ** (xp.round(8 * xp.log2(stop_gradient(x))) / 8)
+
+
+def power_of_two(x: Any) -> Any:
+    """The nearest. What is chosen from it stays as it is when the data change a little."""
+    return 2 ** xp.round(xp.log2(stop_gradient(x)))
+
+
+def flat_weights(grid: Any) -> Any:
+    return widths(grid) / (grid[-1] - grid[0])
+
+
+def _typical(values: Any, singular: Any) -> Any:
+    """The size of a coefficient of the weights, from those that are measured best."""
+    leading = slice(0, 6)
+    squares = xp.sum(values[:, leading] ** 2, axis=1) / xp.sum(
+        singular[:, leading] ** 2, axis=1
+    )
+    return xp.maximum(squares.max() ** 0.5, 1e-3 / singular.max())
+
+
+def _singular_basis(rows: Any) -> tuple[Any, Any]:
+    # One at a time, and of the small triangle, which has the same left vectors.
+    parts = (xp.linalg.svd(xp.linalg.qr(x.T, mode="r").T, full_matrices=False) for x in rows)
+    left, singular, _ = zip(*parts, strict=True)
+    return xp.stack(left), xp.stack(singular)
+
+
+def applied(matrices: Any, vectors: Any) -> Any:
+    return xp.matmul(matrices, vectors[..., None])[..., 0]

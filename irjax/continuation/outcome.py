@@ -1,0 +1,42 @@
+"""From a fit to its result."""
+
+import warnings
+from dataclasses import replace
+from typing import Any
+
+from irjax._arrays import differentiable_if, is_traced
+from irjax.continuation.inputs import Inputs
+from irjax.continuation.result import Spectrum
+from irjax.continuation.verdict import explain, fits
+from irjax.linalg import host
+from irjax.linalg.hermitian import matrices_of
+
+
+def common_fields(inputs: Inputs, model: Any, settled: Any) -> dict[str, Any]:
+    """Those of a `Spectrum` whose values are `model`, as [coordinate, row]."""
+    data = inputs.data
+    converged, constant = settled & fits(data, model, inputs.noise), data.constant(model)
+    fitted = model if data.offset is None else model + constant[:, None] * data.offset
+    # A coordinate that is exactly zero must stay so, to get no noise.
+    fitted = host.stop_gradient(fitted * (data.values != 0).any(axis=1, keepdims=True))
+    constant = matrices_of(inputs.constant + constant, data.basis)
+    return {
+        "converged": converged,
+        "chi2": trusted_if(converged, data.chi2(model)),
+        "dof": data.dof,
+        "noise": inputs.noise,
+        "constant": trusted_if(converged, constant.reshape(inputs.like.shape)),
+        "_inputs": inputs._replace(data=replace(data, values=fitted)),
+    }
+
+
+def trusted_if(valid: Any, values: Any) -> Any:
+    return values if host.is_active() else differentiable_if(valid, values)
+
+
+def warn_if_failed(spectrum: Spectrum, inputs: Inputs, method: str) -> None:
+    converged, chi2, data = host.stop_gradient(
+        (spectrum.converged, spectrum.chi2, inputs.data)
+    )
+    if not is_traced(converged, chi2, data) and not converged:
+        warnings.warn(explain(data, float(chi2), method), RuntimeWarning, stacklevel=3)

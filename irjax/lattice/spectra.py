@@ -1,0 +1,189 @@
+"""A lattice result at real frequencies, which are measured from μ. All is for one spin."""
+
+import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from irjax._arrays import as_inexact, freeze, is_traced, required, working_rounding
+from irjax._memory import require_host_memory
+from irjax.continuation import Continuum, maxent
+from irjax.continuation.data import stepped
+from irjax.lattice.hoppings import checked_mesh, described
+from irjax.lattice.interpolation import (
+    at_momenta,
+    checked_momenta,
+    interpolation_error,
+    on_mesh,
+)
+from irjax.lattice.result import Result
+from irjax.linalg import host
+from irjax.linalg.host import xp
+from irjax.sampling.half_axis import HalfAxis, half_axis
+from irjax.sampling.matsubara import MatsubaraSampling
+
+# The data are trusted to this share of their size. With more, the levels of a finite mesh
+# would show as separate peaks.
+_ACCURACY = 1e-5
+_CHANNELS = {"spin": "chi_spin_iw", "charge": "chi_charge_iw", "bare": "chi0_iw"}
+_REPAYS_COMPILING = 100  # momenta
+
+
+def spectral_function(
+    result: Result, k: Any, omega: Any, broadening: Any = 0.0, *, accuracy: float = _ACCURACY
+) -> jax.Array:
+    """A(k, ω) = -Im 1/(z + μ - ε - Σ(k, z))/π at z = ω + i broadening, as [*k, *omega].
+
+    Σ is interpolated to each momentum, and continued by maximum entropy.
+
+    Args:
+        k: Momenta in radians along the last axis, as from `path`.
+        accuracy: The share of its size to which Σ is trusted.
+    """
+    _require_result(result)
+    k, z = checked_momenta(k, result.model.mesh, "k"), _energies(omega, broadening)
+    flat = k.reshape(-1, k.shape[-1])
+    xi = host.run(at_momenta, _static_levels(result)[None], flat, unrounded=True)
+    if not is_traced(result.sigma_iw) and not np.any(result.sigma_iw):
+        required(z.imag.all(), lambda: "Without Σ the levels are sharp. Give a broadening.")
+        sigma = 0.0
+    else:
+        sigma = _continued(result.basis, result.sigma_iw, flat, z.ravel(), accuracy)
+    a = -(1 / (z.ravel() - xi - sigma)).imag / np.pi
+    return _shaped(a, k.shape[:-1] + z.shape)
+
+
+def density_of_states(
+    result: Result, omega: Any, broadening: Any = 0.0, *, accuracy: float = _ACCURACY
+) -> jax.Array:
+    """The mean of A(k, ω) over the mesh, by maximum entropy from the local G."""
+    return local_spectrum(result, accuracy).spectral_function(omega, broadening)
+
+
+def local_spectrum(result: Result, accuracy: float = _ACCURACY) -> Continuum:
+    _require_result(result)
+    g, errors = host.run(_local, result.g_iw, _trusted(accuracy), unrounded=True)
+    wn = MatsubaraSampling(result.basis, positive_only=True)
+    return maxent(wn, g, errors=errors, moments=[1.0])
+
+
+def susceptibility_spectrum(
+    result: Result,
+    q: Any,
+    omega: Any,
+    broadening: Any = 0.0,
+    *,
+    channel: str = "spin",
+    accuracy: float = _ACCURACY,
+) -> jax.Array:
+    """Im χ(q, ω + i broadening), which has the sign of ω, as [*q, *omega].
+
+    `channel` is "spin", "charge" or "bare". The rest is as in `spectral_function`.
+    """
+    _require_result(result)
+    if channel not in _CHANNELS:
+        raise ValueError(f"channel must be 'spin', 'charge' or 'bare', got {channel!r}.")
+    q, z = checked_momenta(q, result.model.mesh, "q"), _energies(omega, broadening)
+    chi, flat = getattr(result, _CHANNELS[channel]), q.reshape(-1, q.shape[-1])
+    # In irjax's convention, G = -χ has the positive spectrum.
+    g = _continued(result.bases.basis_b, -chi, flat, z.ravel(), accuracy)
+    return _shaped(-g.imag, q.shape[:-1] + z.shape)
+
+
+def fermi_surface(result: Result, mesh: Any = None) -> jax.Array:
+    """A(k, ω) averaged over about ±2T around the Fermi level: -βG(k, β/2)/π.
+
+    That needs no continuation. On a finer `mesh`, ε and Σ are interpolated.
+    """
+    _require_result(result)
+    mesh = result.model.mesh if mesh is None else checked_mesh(mesh)
+    if len(mesh) != len(result.model.mesh):
+        raise ValueError(f"mesh must have {len(result.model.mesh)} sides, like the model's.")
+    needed = 64 * len(result.frequencies) * np.prod(mesh, dtype=float)
+    require_host_memory(needed, described(mesh), "for a Fermi surface", "Use fewer.")
+    arrays = half_axis(result.basis), _static_levels(result) + result.sigma_iw
+    return host.run(partial(_at_half_beta, mesh), *arrays)
+
+
+def _at_half_beta(mesh: tuple[int, ...], axis: HalfAxis, sigma: Any) -> Any:
+    nu = axis.fermions.frequencies.reshape(-1, *[1] * len(mesh))
+    return (
+        -axis.beta / np.pi * axis.fermions.at_half_beta(1 / (1j * nu - on_mesh(sigma, mesh)))
+    )
+
+
+def _static_levels(result: Result) -> Any:
+    return result.model.dispersion + result.sigma_exchange - result.mu
+
+
+def _local(g: Any, accuracy: Any) -> tuple[Any, Any]:
+    g = g.reshape(len(g), -1).mean(axis=1)
+    return g, stepped(accuracy * xp.abs(g).max())
+
+
+def _interpolated(x: Any, k: Any, accuracy: Any) -> tuple[Any, Any]:
+    values = at_momenta(x, k)
+    size = xp.abs(values).max(axis=1, keepdims=True)
+    return values, stepped(accuracy * size + interpolation_error(x, k))
+
+
+def _continued(basis: Any, x: Any, k: Any, z: Any, accuracy: float) -> Any:
+    """[k, z]."""
+    wn = MatsubaraSampling(basis, positive_only=True)
+    values, errors = host.run(_interpolated, x, k, _trusted(accuracy), unrounded=True)
+    if host.is_concrete(wn, values, z) and len(k) < _REPAYS_COMPILING:
+        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+            rows = [_at(wn, *row, z) for row in zip(values, errors, strict=True)]
+        g, converged = (np.array(column) for column in zip(*rows, strict=True))
+    else:
+        g, converged = _at_each(wn, values, errors, z)
+    if not is_traced(converged) and not converged.all():
+        warnings.warn(
+            f"No positive spectrum fits at {(~converged).sum()} of the {len(k)} momenta. "
+            "Use a finer mesh, keep to its points, or raise accuracy.",
+            RuntimeWarning,
+            stacklevel=3,
+        )
+    return g
+
+
+def _at(wn: MatsubaraSampling, values: Any, errors: Any, z: Any) -> tuple[Any, Any]:
+    found = maxent(wn, values, errors=errors)
+    return found(z), found.converged
+
+
+_at_each: Callable[..., Any] = jax.jit(jax.vmap(_at, (None, 0, 0, None)))
+
+
+def _trusted(accuracy: float) -> float:
+    if not 0 < accuracy < 1:
+        raise ValueError(f"accuracy is a share, between 0 and 1; got {accuracy}.")
+    return max(accuracy, 1e3 * working_rounding())
+
+
+def _energies(omega: Any, broadening: Any) -> Any:
+    omega = as_inexact(omega, "omega")
+    if np.iscomplexobj(omega) or not (is_traced(broadening) or np.all(broadening >= 0)):
+        raise ValueError("omega must be real, and broadening zero or positive.")
+    return as_inexact(omega + 1j * broadening, "omega")
+
+
+def _shaped(x: Any, shape: tuple[int, ...]) -> Any:
+    return freeze(x.reshape(shape)) if isinstance(x, np.ndarray) else jnp.reshape(x, shape)
+
+
+def _require_result(result: Any) -> None:
+    if not isinstance(result, Result):
+        raise TypeError(f"result must be a lattice.Result, got {type(result).__name__}.")
+    if result.mu.ndim:
+        raise ValueError("This is a batch of results. Use jax.vmap, or take one of them.")
+    if not is_traced(result.converged) and not result.converged:
+        warnings.warn(
+            "The result has not converged, so neither has its spectrum.",
+            RuntimeWarning,
+            stacklevel=3,
+        )

@@ -1,0 +1,89 @@
+"""Hermitian matrices as real vectors, and functions of such matrices."""
+
+from collections.abc import Callable
+from functools import cache, partial
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from irjax.linalg import host
+from irjax.linalg.host import xp
+from irjax.linalg.stacks import eigh
+
+
+class Function(NamedTuple):
+    value: Callable[[Any], Any]
+    secant: Callable[[Any, Any], Any]  # (f(a) - f(b)) / (a - b), also where a = b
+
+
+def _secant_of_exp(a: Any, b: Any) -> Any:
+    gap = xp.abs(a - b)
+    safe = xp.where(gap > 0, gap, 1)
+    return xp.exp(xp.maximum(a, b)) * xp.where(gap > 0, -xp.expm1(-safe) / safe, 1)
+
+
+EXP = Function(lambda x: xp.exp(x), _secant_of_exp)
+LOG = Function(lambda x: xp.log(x), lambda a, b: 1 / _secant_of_exp(xp.log(a), xp.log(b)))
+
+
+@cache
+def generators(size: int, is_complex: bool) -> Any:
+    """[coordinate, i, j], orthonormal. The first `size` are the diagonal."""
+    unit = np.eye(size * size).reshape(size, size, size, size)
+    upper = unit[np.triu_indices(size, 1)] / 2**0.5
+    parts = [unit[np.diag_indices(size)], upper + upper.mT]
+    return np.concatenate(parts + [1j * (upper - upper.mT)] * (is_complex and size > 1))
+
+
+def coordinates_of(x: Any, basis: Any) -> Any:
+    """[coordinate, ...] of the Hermitian part of x[..., i, j]."""
+    return xp.einsum("cij,...ij->c...", _like(basis.conj(), x), x).real
+
+
+def matrices_of(coordinates: Any, basis: Any) -> Any:
+    return xp.einsum("c...,cij->...ij", coordinates, _like(basis, coordinates))
+
+
+def function_of(f: Function, x: Any, basis: Any) -> Any:
+    """In coordinates. Its derivative is right where eigenvalues meet."""
+    if len(basis) == 1:
+        return f.value(x)
+    apply = _applied if host.is_active() else _differentiable
+    return coordinates_of(apply(f, matrices_of(x, basis)), basis)
+
+
+def value_and_slope(f: Function, x: Any, basis: Any) -> tuple[Any, Any]:
+    """For x[coordinate, point]; the slope is [point, coordinate, coordinate]."""
+    levels, vectors = eigh(matrices_of(x, basis))
+    turned = xp.matmul(
+        xp.matmul(vectors.conj().mT[:, None], _like(basis, x)), vectors[:, None]
+    )
+    value = xp.einsum("pcii,pi->cp", turned, f.value(levels)).real
+    weighted = turned * f.secant(levels[:, :, None], levels[:, None])[:, None]
+    left, right = (y.reshape(*y.shape[:2], -1) for y in (turned.conj(), weighted))
+    return value, xp.matmul(left, right.mT).real
+
+
+def _applied(f: Function, a: Any) -> Any:
+    levels, vectors = eigh(a)
+    return xp.matmul(vectors * f.value(levels)[..., None, :], vectors.conj().mT)
+
+
+_differentiable = partial(jax.custom_jvp, nondiff_argnums=(0,))(_applied)
+
+
+@_differentiable.defjvp
+def _differentiable_jvp(f: Function, primals: Any, tangents: Any) -> tuple[Any, Any]:
+    levels, vectors = eigh(primals[0])
+    change = xp.matmul(xp.matmul(vectors.conj().mT, tangents[0]), vectors)
+    change *= f.secant(levels[..., :, None], levels[..., None, :])
+    return _differentiable(f, *primals), xp.matmul(
+        xp.matmul(vectors, change), vectors.conj().mT
+    )
+
+
+def _like(basis: Any, x: Any) -> Any:
+    """In the precision of x."""
+    real = x.real.dtype
+    return basis.astype(np.result_type(real, 1j) if np.iscomplexobj(basis) else real)

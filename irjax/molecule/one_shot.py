@@ -1,0 +1,121 @@
+"""G0W0: one evaluation of GW on a mean field."""
+
+import warnings
+from typing import Any, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from irjax._arrays import freeze, is_traced, nan_unless, working_rounding
+from irjax.continuation.levels import levels_of
+from irjax.engine.dyson import free_mu, green_at
+from irjax.engine.outcome import WINDOW_ADVICE, diagnosis_of
+from irjax.engine.problem import Problem
+from irjax.fitting.diagnosis import has_decayed
+from irjax.linalg import host
+from irjax.linalg.host import stop_gradient, xp
+from irjax.linalg.stacks import eigh
+from irjax.molecule import limits
+from irjax.molecule.gw import GW
+from irjax.molecule.hamiltonian import (
+    Hamiltonian,
+    electrons_by_spin,
+    require_hamiltonian,
+    valence_shape,
+)
+from irjax.molecule.hartree_fock import hartree_fock
+from irjax.molecule.ionisation import Quasiparticles, from_levels, trimmed
+from irjax.molecule.mean_field import is_unrestricted, require_supported
+from irjax.molecule.model import Model
+from irjax.molecule.orbitals import operator_in
+from irjax.molecule.orthonormal import orthonormal_model
+from irjax.sampling.basis_set import FiniteTempBasisSet
+from irjax.sampling.half_axis import half_axis
+from irjax.sampling.model_bases import require_bases
+from irjax.solve.iteration import Settings
+
+
+def g0w0(
+    model: Hamiltonian, bases: FiniteTempBasisSet, mean_field: Any = None
+) -> Quasiparticles:
+    """Solve ω = F_pp + Σ̃_pp(ω) in the orbitals p of a mean field, with F and Σ̃ from its G.
+
+    Args:
+        mean_field: PySCF's converged Hartree-Fock or Kohn-Sham calculation, from which
+            `model` was made. Derivatives hold its Hamiltonian fixed. By default the start
+            is `hartree_fock(model, bases)`, which follows the model.
+    """
+    require_hamiltonian(model)
+    require_bases(bases, model.h)
+    spins, basis = len(electrons_by_spin(model)), bases.basis_f
+    is_complex = any(map(jnp.iscomplexobj, jax.tree.leaves(model)))
+    limits.require_room_to_solve(
+        GW, valence_shape(model), spins, basis.size, mixing_depth=0, is_complex=is_complex
+    )
+    if mean_field is None:
+        solved = hartree_fock(model, bases)
+        start = nan_unless(solved.converged, solved.fock)
+    else:
+        start = freeze(_hamiltonian_of(mean_field, model, spins))
+    settings = Settings.checked(1e-9, 1.0, 0, 1, None)
+    problem = Problem(orthonormal_model(model, None), half_axis(basis), settings, 1e-9)
+    found, fits = host.run(_one_shot, problem, start, unrounded=True)
+    if not is_traced(fits) and not fits and np.isfinite(stop_gradient(start)).all():
+        warnings.warn(
+            f"Σ̃ does not fit in the basis, so the levels are NaN. {WINDOW_ADVICE}",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+    return trimmed(found)
+
+
+def _hamiltonian_of(mean_field: Any, system: Hamiltonian, spins: int) -> Any:
+    """S C ε C† S."""
+    require_supported(mean_field)
+    if mean_field.mo_coeff is None or not mean_field.converged:
+        raise ValueError("The mean field has not converged. Run its kernel first.")
+    orbitals, levels = np.asarray(mean_field.mo_coeff), np.asarray(mean_field.mo_energy)
+    if is_unrestricted(mean_field) and levels.ndim == 1:
+        raise ValueError(
+            "The levels of ROHF or ROKS are a convention. Start from UHF or UKS."
+        )
+    if orbitals.shape[-2] != system.n_orbitals or levels.ndim > spins:
+        raise ValueError(
+            "The mean field has other orbitals or spins than the model. Make the model with "
+            "from_pyscf(mean_field)."
+        )
+    dual = mean_field.get_ovlp() @ orbitals
+    return (dual * levels[..., None, :]) @ dual.conj().mT
+
+
+@host.staged
+def _one_shot(problem: Problem, start: jax.Array) -> tuple[Quasiparticles, jax.Array]:
+    model, nu = cast(Model, problem.model), problem.axis.fermions.frequencies
+    start = problem.like_h(xp.broadcast_to(model.operator_from_user(start), model.h.shape))
+    assert model.count is not None
+    mu = free_mu(problem, start, model.count)
+    g = green_at(problem, problem.blank().sigma._replace(fock=start), mu)
+    dynamic = _dynamic(problem, g.iw)
+    fits = has_decayed(diagnosis_of(problem, g.iw, dynamic))
+
+    before, orbitals = _orbitals_of(start)
+    sigma = operator_in(orbitals, model.fock_matrix(g.rho) + dynamic)
+    diagonal = 1j * nu[:, None, None] + mu[:, None] - xp.einsum("...ii->...i", sigma)
+    levels = levels_of(nu, (1 / diagonal)[..., None, None])
+    levels = jax.tree.map(lambda x: nan_unless(fits, x[:, :, 0]), levels)
+    return from_levels(levels, mu, before < mu[:, None], xp.ones_like(before, bool)), fits
+
+
+@host.compiled
+def _dynamic(problem: Problem, g_iw: jax.Array) -> jax.Array:
+    return GW(problem, g_iw, None).dynamic
+
+
+def _orbitals_of(h: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """With first derivatives that leave out turns within a degenerate level."""
+    levels, vectors = eigh(stop_gradient(h))
+    gaps = levels[:, None] - levels[..., None]
+    apart = xp.abs(gaps) > working_rounding() ** 0.5 * xp.abs(levels).max()
+    mixing = apart * operator_in(vectors, h - stop_gradient(h)) / xp.where(apart, gaps, 1)
+    return levels, vectors + xp.matmul(vectors, mixing)
