@@ -56,9 +56,9 @@ def by_aaa(case: Case) -> Any:
 
 
 def mini_pole_fit(case: Case) -> Any:
-    """With a tolerance at the noise itself, it complains and takes ten times as long."""
+    """At a tenth of this tolerance it is two to three times as accurate, but 20 slower."""
     nu = np.pi / case.beta * (2 * np.arange(500) + (case.statistics == "F"))
-    return MiniPole(case.data(nu), nu, err=10 * case.noise)
+    return MiniPole(case.data(nu), nu, err=100 * case.noise)
 
 
 def by_mini_pole(case: Case) -> Any:

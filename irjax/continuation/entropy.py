@@ -48,28 +48,40 @@ def most_likely(data: Data, default: Any, alpha: Any) -> Solution:
     first = flat if default is None else default * widths(data.grid)
     first = first * problem.norm * data.size / first[: data.size].sum()
 
-    def improve(_: Any, loop: tuple[Any, Solution]) -> tuple[Any, Solution]:
-        model, last = loop
-        guide = last.weights[: data.size].sum(axis=0) + _FLOOR**2 * flat[0]
-        found = _given(turned_to(problem, guide), kind, model, alpha)
+    def improve(turn: Any, loop: tuple[Any, Solution]) -> tuple[Any, Solution]:
+        blur, last = loop
+        trace, floor = last.weights[: data.size].sum(axis=0), _FLOOR * flat
+        model = first
         if default is None:
-            model = _blurred(data, found.weights, _FLOOR * flat)
-        return model, found
+            blur = host.cond(
+                turn == 1, lambda: _blur(data.grid, trace + floor[0]), lambda: blur
+            )
+            model = host.cond(
+                turn > 0, lambda: _blurred(data, last.weights, blur, floor), lambda: first
+            )
+        turned = host.cond(
+            turn > 0, lambda: turned_to(problem, trace + _FLOOR * floor[0]), lambda: problem
+        )
+        return blur, _given(turned, kind, model, alpha)
 
     zero, passes = 0 * problem.norm, _PASSES if default is None else 2
-    return host.fori_loop(passes, improve, (first, Solution(flat, zero, zero)))[1]
+    blank = xp.zeros((len(data.grid),) * 2 if default is None else (), zero.dtype)
+    return host.fori_loop(passes, improve, (blank, Solution(flat, zero, zero)))[1]
 
 
-def _blurred(data: Data, weights: Any, floor: Any) -> Any:
-    """m₁²/m₂, from one blur and two: that smooths as much, but widens no peak."""
-    trace = (weights + floor)[: data.size].sum(axis=0)
-    mean = stepped(xp.sum(trace * xp.abs(data.grid)) / trace.sum())
-    x = _EVEN_BLUR * xp.arcsinh(data.grid / (_EVEN_BLUR * mean)) / _BLUR
+def _blur(grid: Any, weights: Any) -> Any:
+    """[from, to]."""
+    mean = stepped(xp.sum(weights * xp.abs(grid)) / weights.sum())
+    x = _EVEN_BLUR * xp.arcsinh(grid / (_EVEN_BLUR * mean)) / _BLUR
     shares = xp.exp(-xp.minimum((x[:, None] - x) ** 2 / 2, 40)) * widths(x)
-    shares /= shares.sum(axis=1, keepdims=True)
-    once = xp.matmul(weights, shares)
+    return shares / shares.sum(axis=1, keepdims=True)
+
+
+def _blurred(data: Data, weights: Any, blur: Any, floor: Any) -> Any:
+    """m₁²/m₂, from one blur and two: that smooths as much, but widens no peak."""
+    once = xp.matmul(weights, blur)
     first, second = (
-        function_of(LOG, m + floor, data.basis) for m in (once, xp.matmul(once, shares))
+        function_of(LOG, m + floor, data.basis) for m in (once, xp.matmul(once, blur))
     )
     return function_of(EXP, 2 * first - second, data.basis) + floor
 

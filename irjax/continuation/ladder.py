@@ -6,6 +6,7 @@ as in Akaike's criterion. α does not move with the data, but in steps.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -14,7 +15,7 @@ from irjax.continuation.data import Reduced
 from irjax.linalg import host
 from irjax.linalg.host import xp
 
-_RUNGS, _FINAL_STEPS = 80, 100
+_RUNGS, _QUICK_STEPS, _FINAL_STEPS = 80, 4, 100
 # In χ²: the price of halving α, and the margin for each resolved coefficient. Both were
 # tuned on the benchmark.
 _PRICE, _MARGIN = 1.5, 0.06
@@ -62,7 +63,7 @@ def descend(
 ) -> Chosen:
     """From this α, with at most so many steps at each. A `fixed` α is NaN, or is taken.
 
-    The first of the `newtons` is for the way down, and the second for the last digits.
+    The first of the `newtons` is for the way down, and the second for when it stalls.
     """
     is_free, coordinates = xp.isnan(fixed), problem.dof / problem.points
 
@@ -105,21 +106,24 @@ def descend(
     rung = xp.where(is_free, rung, d.rung - 1)
     state, alpha = jax.tree.map(lambda x: x[rung], d.states), d.alphas[rung]
     alpha = xp.where(is_free, alpha, fixed)
-    state, gap = _polished(newtons[1], state, alpha)
+    state, gap = _polished(newtons, state, alpha)
     return Chosen(state, alpha, gap / unit(d.chi2s.min()))
 
 
-def _polished(newton: Newton, state: Any, alpha: Any) -> tuple[Any, Any]:
+def _polished(newtons: tuple[Newton, Newton], state: Any, alpha: Any) -> tuple[Any, Any]:
     """The best state on the way: at the limit of the precision, a step may do harm."""
 
     def unfinished(loop: tuple[Any, ...]) -> Any:
         # Rounding can keep the gap from zero, and then a few steps are enough.
         _, (_, gap), count = loop
-        return (gap > xp.where(count < 6, 1e-12, 1e-3)) & (count < _FINAL_STEPS)
+        return (gap > xp.where(count < 2 * _QUICK_STEPS, 1e-10, 1e-3)) & (
+            count < _FINAL_STEPS
+        )
 
     def advance(loop: tuple[Any, ...]) -> tuple[Any, ...]:
         state, best, count = loop
-        step = newton(state, alpha)
+        quick, careful = (partial(newton, state, alpha) for newton in newtons)
+        step = host.cond(count < _QUICK_STEPS, quick, careful)
         is_better = step.gap < best[1]
         return step.state, host.select(is_better, (state, step.gap), best), count + 1
 
