@@ -86,7 +86,7 @@ def _run(arguments: argparse.Namespace) -> int:
     from irjax.cli.spectrum_sources import record_of
 
     with solving.showing_warnings(arguments.command):
-        record = record_of(arguments)
+        record = record_of(arguments) | {"precision": arguments.precision}
     (print_json if arguments.json else _print_result)(record)
     if arguments.plot:
         from irjax.cli import figures
