@@ -42,6 +42,8 @@ def ours(method: Callable[..., Any], case: Case, **options: Any) -> Any:
     wn, _, g = sparse_data(case)
     if method is continuation.spm and g.ndim > 1:
         return None
+    if method is continuation.poles and not options and case.name != "poles":
+        return None
     return method(wn, g, errors=case.noise, **options)(Z)
 
 
@@ -107,6 +109,7 @@ def accuracy(seeds: range, names: list[str]) -> None:
         )
         cells = (" / ".join(f"{x:.2g}" for x in row) for row in np.nanmax(scores, axis=0))
         rows.append([name, *cells])
+        print(" | ".join(rows[-1]))
         print(
             f"{name}: no answer in {np.isnan(scores).sum()} of {scores.size} cases",
             flush=True,

@@ -52,8 +52,14 @@ def record_of(
 
 def quasiparticle_record(result: Any) -> dict[str, Any]:
     """In eV. A run that has not converged has none."""
-    found = quasiparticles(result) if result.converged else None
-    return {key: HARTREE * float(getattr(found, key, np.nan)) for key in _EDGES}
+    if not result.converged:
+        return dict.fromkeys((*_EDGES, "edge_uncertainty"), np.nan)
+    found = quasiparticles(result)
+    edges = np.array([getattr(found, key) for key in _EDGES])
+    at_edges = np.isclose(np.asarray(found.energies)[..., None], -edges).any(axis=-1)
+    uncertainty = np.asarray(found.uncertainties)[at_edges].max(initial=0)
+    values = HARTREE * np.append(edges, uncertainty)
+    return dict(zip((*_EDGES, "edge_uncertainty"), values.tolist(), strict=True))
 
 
 def _unpaired(system: Any, result: Any) -> float | None:
@@ -92,6 +98,8 @@ def print_result(record: dict[str, Any]) -> None:
     for key in _EDGES:
         if np.isfinite(record.get(key, np.nan)):
             rows.append((key.replace("_", " "), f"{record[key]:11.4f}      eV"))
+    if record.get("edge_uncertainty", 0) > 1e-3:
+        rows.append(("  uncertain by about", f"{record['edge_uncertainty']:11.4f}      eV"))
     if record["dipole"] is not None:
         dipole = _DEBYE * np.array(record["dipole"])
         parts = ", ".join(f"{x:z.4f}" for x in dipole)

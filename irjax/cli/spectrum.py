@@ -67,7 +67,7 @@ def add_commands(commands: Any) -> None:
         type=float,
         nargs=3,
         metavar=("MIN", "MAX", "N"),
-        help="the energies (default: 401, where the spectrum is)",
+        help="the energies (default: 401 or more, where the spectrum is)",
     )
     add("--broadening", type=float, metavar="ETA", help="default: 0, or for poles two steps")
     add("--error-band", action="store_true", help="from 32 fits to resampled data")

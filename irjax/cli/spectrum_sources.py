@@ -30,6 +30,8 @@ _IN_FLAGS = {
     "constant=True": "--constant",
     "the moments are": "--norm is",
     "needs maxent": "needs --method maxent",
+    "need poles": "need --method poles",
+    "Give errors": "Give --errors",
     "Raise errors": "Raise --errors",
 }
 
@@ -149,6 +151,11 @@ def _described(arguments: argparse.Namespace, method: str, found: Any) -> dict[s
         x = np.asarray(found.omega)
         weights = np.asarray(found.spectrum) * np.gradient(x)
     omega, broadening = _energies(arguments, x, weights, sharp=method == "poles")
+    while arguments.omega is None and not broadening and len(omega) < _MOST_POINTS / 4:
+        a = np.asarray(found.spectral_function(omega))
+        if not abs(np.trapezoid(abs(a), omega) / np.abs(weights).sum() - 1) > 0.01:
+            break
+        omega = np.linspace(omega[0], omega[-1], 4 * len(omega) - 3)  # a peak was missed
     record |= {"weight": float(weights.sum())} | _curve(found, omega, broadening)
     if arguments.error_band:
         progress("resampling")

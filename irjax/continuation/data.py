@@ -16,7 +16,7 @@ from irjax.linalg.sequential import unbatched
 
 # Data without errors are trusted no further than this many roundings.
 _FINEST = 2000
-_TAIL = 4
+_TAIL, _DENSE = 4, 80  # coefficients, and rows
 
 
 @jax.tree_util.register_dataclass
@@ -126,25 +126,25 @@ def estimated_noise(data: Data, rounding: float) -> Any:
     """From the coefficients that no spectrum can reach. All errors of `data` are one."""
     rows, white = stop_gradient((data.whitened(data.kernel.averaged(data.grid)), data.white))
     left, singular = unbatched(_singular_basis, rows)
-    values = applied(left.mT, white)
-    live = data.dof / (white.shape[1] - (data.offset is not None))
-    squares, count = xp.sum(values**2, axis=0) / live, singular.shape[1]
-    rest, beyond = (
-        xp.sum((white - applied(left, values)) ** 2) / live,
-        white.shape[1] - count,
-    )
+    values, count = applied(left.mT, white), singular.shape[1]
+    rest, live = white - applied(left, values), data.dof / data.points
     signal, is_last = (
         _typical(values, singular) * singular[0],
         xp.arange(count) >= count - _TAIL,
     )
     tail = is_last
     for _ in range(3):
-        variance = (xp.sum(tail * squares) + rest) / (
-            tail.sum() + beyond - (data.offset is not None)
-        )
-        tail = is_last | (signal**2 < variance)
-    finest = _FINEST * rounding * xp.abs(stop_gradient(data.values)).max()
-    return stepped(xp.maximum(variance**0.5, finest))
+        squares = xp.sum(tail * values**2) + xp.sum(rest**2)
+        noise = (squares / live / (tail.sum() + data.points - count)) ** 0.5
+        tail = is_last | (signal < noise)
+    if data.points >= _DENSE:
+        # A spectrum beyond the grid, or a few outliers, are no noise. The steps from point
+        # to point hardly show them; the median step of noise is 0.95 of its size.
+        steps = xp.diff(white - applied(left, ~tail * values), axis=1)
+        noise = xp.minimum(noise, 1.3 * xp.median(xp.abs(steps), axis=1).sum() / live)
+    return stepped(
+        xp.maximum(noise, _FINEST * rounding * xp.abs(stop_gradient(data.values)).max())
+    )
 
 
 def stepped(x: Any) -> Any:

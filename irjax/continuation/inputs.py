@@ -35,6 +35,7 @@ class Inputs(NamedTuple):
     noise: Any  # the estimate, or NaN if errors were given
     constant: Any  # [coordinate]: the known one, which `data` is without
     like: Any  # zeros, in the shape of the data at one point
+    ignored: Any  # the part of G(τ) that is not Hermitian, in units of the noise
 
 
 def checked_inputs(
@@ -204,11 +205,22 @@ def _prepared(
     )
     estimate = xp.asarray(np.nan, grid.dtype)
     if noise is None:
-        estimate = estimated_noise(data, working_rounding())
+        # A constant that the user has overlooked is no noise.
+        free = replace(data, offset=offset) if kernel.times is None else data
+        estimate = estimated_noise(free, working_rounding())
         data = replace(data, errors=data.errors * estimate)
+    ignored = 0 * data.errors.mean()
+    if kernel.times is not None:
+        ignored = xp.abs(host.stop_gradient(values - values.conj().mT)).mean() / 2
+        size_of_noise = (
+            data.errors.mean()
+            if noise is None or noise.cholesky is None
+            else xp.abs(noise.cholesky).max()
+        )
+        ignored = ignored / size_of_noise
     if moments:
         data = _with_moments(data, kernel, xp.stack(list(map(as_coordinates, moments)), 1))
-    return Inputs(data, estimate, known, like)
+    return Inputs(data, estimate, known, like, ignored)
 
 
 def _floating(x: Any) -> Any:

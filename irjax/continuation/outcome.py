@@ -7,7 +7,7 @@ from typing import Any
 from irjax._arrays import differentiable_if, is_traced
 from irjax.continuation.inputs import Inputs
 from irjax.continuation.result import Spectrum
-from irjax.continuation.verdict import explain, fits
+from irjax.continuation.verdict import doubts, explain, fits
 from irjax.linalg import host
 from irjax.linalg.hermitian import matrices_of
 
@@ -35,8 +35,17 @@ def trusted_if(valid: Any, values: Any) -> Any:
 
 
 def warn_if_failed(spectrum: Spectrum, inputs: Inputs, method: str) -> None:
-    converged, chi2, data = host.stop_gradient(
-        (spectrum.converged, spectrum.chi2, inputs.data)
-    )
-    if not is_traced(converged, chi2, data) and not converged:
-        warnings.warn(explain(data, float(chi2), method), RuntimeWarning, stacklevel=3)
+    """Or if it has fitted, but there is cause for doubt."""
+    found: Any = spectrum.converged, spectrum.chi2, spectrum._inputs.data.values, inputs
+    found = host.stop_gradient(found) if is_traced(found) else found
+    if is_traced(found):
+        return
+    with host.in_numpy():
+        converged, chi2, fitted, inputs = host.as_local(found)
+        messages = (
+            list(doubts(inputs, fitted, chi2))
+            if converged
+            else [explain(inputs.data, fitted, chi2, method)]
+        )
+    for message in messages:
+        warnings.warn(message, RuntimeWarning, stacklevel=3)

@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,8 +14,9 @@ from irjax.formats.text import read_text
 AXES = ("tau", "slice", "frequency", "index")
 
 _VALUES = re.compile(r"^\W*(g|re|im|err|sig|std)", re.I)
-_ERROR = re.compile(r"err|std|dev|uncert|^\W*[dδΔ±]", re.I)
-_IMAGINARY = re.compile(r"(?<![a-z])im", re.I)
+_ERROR = re.compile(r"err|std|dev|uncert|±|^\W*[dδ](?:re|im|g(?![a-z]))", re.I)
+_IMAGINARY = re.compile(r"(?<![a-z])im(?!p)", re.I)
+_TIME = re.compile(r"tau|τ", re.I)
 _BETA = re.compile(
     r"(?<!\w)(?:beta|β)\s*+[=:]\s*+(\d++\.?\d*+(?:e[+-]?\d{1,2})?)(?![\w,/*])", re.I
 )
@@ -40,6 +42,9 @@ def read(
 ) -> GreenTable:
     """`axis` is what the first column holds. Columns are counted from 1."""
     table, zeta = read_table(read_text(path), _VALUES), int(statistics == "F")
+    (_, first), *rest = table.rows
+    if rest and len(first) != len(rest[0][1]) and first[0] == str(len(rest)):
+        table = replace(table, rows=rest)  # that line counts the others
     numbers, start = table.numbers(may_count=True), 1
     _require_same_beta(table, beta)
     if axis is None and has_counter(numbers) and _is_axis(numbers[:, 1], beta, zeta):
@@ -96,7 +101,8 @@ def _axis_of(table: Table, points: Any, beta: float, zeta: int, others: int) -> 
     if others > zeta and _nearest(points, beta, zeta)[1].all():
         return "frequency"
     are_indices = (np.diff(points) == 1).all() and points[0] % 1 == 0
-    if _spans_the_period(points, beta) and not (are_indices and others > 1):
+    is_labelled = _TIME.search(" ".join(table.header[-1:]))
+    if _spans_the_period(points, beta) and (is_labelled or not are_indices or others < 2):
         return "tau"
     hint = "Check β and the statistics."
     if _nearest(points, beta, 1 - zeta)[1].all():
@@ -120,6 +126,12 @@ def _times(table: Table, points: Any, beta: float, axis: str) -> Any:
     # An even grid is known better than it is printed.
     for grid in (np.linspace(0, 1, len(points)), even[:-1], (even[1:] + even[:-1]) / 2):
         if np.abs(points / beta - grid).max() < min(_PRINTED, 0.1 / len(points)):
+            if grid[0] == 0 and grid[-1] < 1:
+                table.file.warn(
+                    None,
+                    f"the last time is {points[-1]:g}, a step short of β. If that is β, "
+                    "correct --beta.",
+                )
             return beta * grid
     for row in np.flatnonzero(np.abs(points) > beta * (1 + _PRINTED))[:1]:
         raise table.file.error(
@@ -175,6 +187,10 @@ def _roles(table: Table, numbers: Any, start: int, n: Any, zeta: int) -> tuple[A
             f"these {numbers.shape[1]} columns are not clearly one function and its errors. "
             "Choose with --columns and --error-columns.",
         )
+    if _IMAGINARY.search(labels[values[0] - 1]):
+        if len(values) < 2:
+            raise table.file.error(None, "G needs its real part too, and this is only Im G.")
+        values, errors = values[::-1], errors[::-1]
     return values, errors
 
 

@@ -97,7 +97,10 @@ def _one_shot(problem: Problem, start: jax.Array) -> tuple[Quasiparticles, jax.A
     mu = free_mu(problem, start, model.count)
     g = green_at(problem, problem.blank().sigma._replace(fock=start), mu)
     dynamic = _dynamic(problem, g.iw)
-    fits = has_decayed(diagnosis_of(problem, g.iw, dynamic))
+    # A Σ̃ that vanishes is all rounding errors.
+    fits = has_decayed(
+        diagnosis_of(problem, g.iw, dynamic + model.repulsion**2 / 100 * g.iw)
+    )
 
     before, orbitals = _orbitals_of(start)
     sigma = operator_in(orbitals, model.fock_matrix(g.rho) + dynamic)

@@ -227,3 +227,19 @@ def test_a_failed_fit_has_no_derivative():
     slope = jax.jit(jax.grad(lambda x: maxent(WN, x * DATA, errors=1e-5)(1j).imag))
     assert np.isfinite(slope(1.0))
     assert np.isnan(slope(-1.0))
+
+
+def test_a_wrong_model_does_not_pass_for_noise():
+    with pytest.warns(RuntimeWarning, match="constant=True"):
+        assert maxent(WN, DATA + 0.05).noise < 3e-5
+    times = np.linspace(0, BETA, 201)
+    values = noisy(np.array(WN.fit(EXACT) @ WN.basis.u(times)), 1e-4)
+    narrow = irjax.TauSampling(irjax.FiniteTempBasis("F", BETA, 1.0), times)
+    with pytest.warns(RuntimeWarning, match="ω_max|reaches beyond"):
+        maxent(narrow, values)
+
+    tau = irjax.TauSampling(WN.basis, times)
+    with pytest.warns(RuntimeWarning, match="τ = 10 is off by"):
+        maxent(tau, values + 1.5e-3 * (times == 10))
+    with pytest.warns(RuntimeWarning, match="both triangles"):
+        maxent(tau, values[:, None, None] * np.array([[1, 0.5], [0, 1]]), errors=1e-4)

@@ -43,6 +43,7 @@ def test_any_layout_of_frequencies_reads_back(read, seed):
     header, columns, errors = one_of(
         rng,
         ("wn ReG ImG", [G_IW.real, G_IW.imag], None),
+        ("wn Delta_re Delta_im", [G_IW.real, G_IW.imag], None),
         ("nu Re Im error", [G_IW.real, G_IW.imag, a], [a]),
         ("w ReG ImG errRe errIm", [G_IW.real, G_IW.imag, a, b], [a, b]),
         ("w ReG dReG ImG dImG", [G_IW.real, a, G_IW.imag, b], [a, b]),
@@ -59,6 +60,12 @@ def test_a_real_susceptibility_with_errors_and_chosen_columns(read):
     found = read([nu, 1 / (1 + nu**2), 1e-3 + 0 * nu], "B")
     assert (found.values.dtype, found.errors[0, 0]) == (float, 1e-3)
     assert np.array_equal(read([TAU, G_TAU, G_TAU[::-1]], columns=[3]).values, G_TAU[::-1])
+    assert np.array_equal(read([NU, G_IW.imag, G_IW.real], header="wn ImG ReG").values, G_IW)
+    assert len(read([TAU, G_TAU], header="31").tau) == 31
+    whole = read([np.arange(31), G_TAU, 1e-4 + 0 * TAU], header="tau G_imp err", beta=30.0)
+    assert whole.errors.shape == (1, 31)
+    with pytest.warns(RuntimeWarning, match="a step short"):
+        read([TAU[:-1], G_TAU[:-1]])
     assert np.array_equal(read([N // 2, G_IW.real, G_IW.imag], axis="index").n, N)
     assert np.allclose(read([np.arange(31), G_TAU], axis="slice").tau, TAU)
 

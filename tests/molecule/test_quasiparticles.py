@@ -126,3 +126,10 @@ def test_the_derivative_with_a_bond_length(one_shot):
     slope = -molecule.forces(mean_field, jax.jit(jax.grad(ionisation))(system))[1, 2]
     expected = (ionisation(at(3.002)[1]) - ionisation(at(2.998)[1])) / 0.004
     assert float(slope) == pytest.approx(float(expected), rel=1e-4)
+
+
+def test_one_shot_without_an_empty_level():
+    mean_field, system, bases = solved("He", "sto-3g")
+    assert molecule.g0w0(system, bases).ionisation_energy == pytest.approx(
+        -mean_field.mo_energy[0]
+    )
