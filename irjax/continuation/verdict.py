@@ -80,8 +80,9 @@ def explain(data: Data, fitted: Any, chi2: float, method: str) -> str:
         )
     causes = ["the errors are too small", "β or the statistics is wrong"]
     causes.append(
-        f"a point is wrong; or the spectrum reaches beyond ω = {np.abs(data.grid).max():.4g}"
+        f"the worst point, {_place(data, _misfit(data, fitted).argmax())}, is wrong"
     )
+    causes.append(f"the spectrum reaches beyond ω = {np.abs(data.grid).max():.4g}")
     if data.kernel.moments:
         causes.append("the moments are wrong")
     if data.kernel.times is None and data.offset is None:
