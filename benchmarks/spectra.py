@@ -58,7 +58,7 @@ def by_aaa(case: Case) -> Any:
 
 
 def mini_pole_fit(case: Case) -> Any:
-    """At a tenth of this tolerance it is two to three times as accurate, but 20 slower."""
+    """At a tenth of this tolerance it is more accurate, but takes 20 times as long."""
     nu = np.pi / case.beta * (2 * np.arange(500) + (case.statistics == "F"))
     return MiniPole(case.data(nu), nu, err=100 * case.noise)
 
