@@ -21,15 +21,18 @@ from irjax.cli import (
 )
 from irjax.cli.interrupts import remembering_interrupts
 
-_BAD_INPUT, _INTERRUPTED = 2, 130
+_BAD_INPUT, _INTERRUPTED, _BROKEN_PIPE = 2, 130, 141
 
 
 def run() -> NoReturn:
     """`main` as a process."""
-    status = main()
+    try:
+        status = main()
+        sys.stdout.flush()
+    except BrokenPipeError:  # as after `| head`; a last flush would fail again
+        os._exit(_BROKEN_PIPE)
     if status == _INTERRUPTED:
         # XLA may still be compiling, and would crash as the interpreter shuts down.
-        sys.stdout.flush()
         os._exit(status)
     sys.exit(status)
 
