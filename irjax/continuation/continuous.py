@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 from jax.tree_util import Partial
 
-from irjax._arrays import Scalar, as_inexact, is_traced
+from irjax._arrays import Scalar, as_inexact, differentiable_if, is_traced
 from irjax._checks import positive_scalar
 from irjax.algebra.window import complete_basis
 from irjax.continuation.entropy import most_likely
 from irjax.continuation.inputs import Inputs, checked_inputs
 from irjax.continuation.kernel import widths
 from irjax.continuation.ladder import Solution
-from irjax.continuation.outcome import common_fields, trusted_if, warn_if_failed
+from irjax.continuation.outcome import common_fields, warn_if_failed
 from irjax.continuation.result import Continuum
 from irjax.continuation.sparse import sparsest
 from irjax.linalg import host
@@ -135,7 +135,7 @@ def _continuum(
         _refit=Partial(_REFITS[method], option, alpha),
         omega=data.grid,
         regularization=chosen,
-        _density=trusted_if(
+        _density=differentiable_if(
             fields["converged"] & (gap < _DIFFERENTIABLE_GAP),
             density.reshape(-1, *inputs.like.shape),
         ),

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from jax.tree_util import Partial
 
-from irjax._arrays import is_traced
+from irjax._arrays import differentiable_if, is_traced
 from irjax._checks import whole_number
 from irjax.continuation.families import ComplexPoles, Family, Parameters, RealPoles
 from irjax.continuation.inputs import Inputs, checked_inputs
 from irjax.continuation.kernel import widths
-from irjax.continuation.outcome import common_fields, trusted_if, warn_if_failed
+from irjax.continuation.outcome import common_fields, warn_if_failed
 from irjax.continuation.pole_search import best_near, fewest, first_guess, most_poles
 from irjax.continuation.result import Poles
 from irjax.linalg import host
@@ -126,8 +126,8 @@ def _poles(kind: Family, first: Parameters, inputs: Inputs) -> Poles:
     return Poles(
         **fields,
         _refit=Partial(_poles, kind, host.stop_gradient((x, amplitudes))),
-        energies=trusted_if(valid, energies[order]),
-        residues=trusted_if(valid, residues[order].reshape(-1, *inputs.like.shape)),
+        energies=differentiable_if(valid, energies[order]),
+        residues=differentiable_if(valid, residues[order].reshape(-1, *inputs.like.shape)),
         negative_weight=negative,
     )
 

@@ -22,16 +22,12 @@ def common_fields(inputs: Inputs, model: Any, settled: Any) -> dict[str, Any]:
     constant = matrices_of(inputs.constant + constant, data.basis)
     return {
         "converged": converged,
-        "chi2": trusted_if(converged, data.chi2(model)),
+        "chi2": differentiable_if(converged, data.chi2(model)),
         "dof": data.dof,
         "noise": inputs.noise,
-        "constant": trusted_if(converged, constant.reshape(inputs.like.shape)),
+        "constant": differentiable_if(converged, constant.reshape(inputs.like.shape)),
         "_inputs": inputs._replace(data=replace(data, values=fitted)),
     }
-
-
-def trusted_if(valid: Any, values: Any) -> Any:
-    return values if host.is_active() else differentiable_if(valid, values)
 
 
 def warn_if_failed(spectrum: Spectrum, inputs: Inputs, method: str) -> None:

@@ -10,7 +10,7 @@ _NARROWEST = 8.0  # Λ
 
 
 def sufficient_wmax(data: Data) -> float:
-    """Twice the narrowest power of two, in which NumPy data fit about as well."""
+    """Twice the narrowest window that fits about as well as any. `data` is in NumPy."""
     from scipy.optimize import nnls
 
     beta, widest = float(data.kernel.beta), float(data.grid[-1])

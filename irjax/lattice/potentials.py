@@ -25,7 +25,7 @@ from irjax.lattice.flex import FLEX
 from irjax.lattice.gf2 import GF2
 from irjax.lattice.gw import GW
 from irjax.lattice.hubbard import Hubbard
-from irjax.lattice.result import Result
+from irjax.lattice.result import Result, require_result
 from irjax.sampling.half_axis import HalfAxis, half_axis
 from irjax.solve.iteration import Settings
 
@@ -93,8 +93,7 @@ def _is_same(model: Hubbard, other: Hubbard, unit: Scalar) -> jax.Array:
 
 def _require_result_of(model: Any, result: Any) -> None:
     require_hubbard(model)
-    if not isinstance(result, Result):
-        raise TypeError(f"result must be a lattice.Result, got {type(result).__name__}.")
+    require_result(result)
     if result.method not in _THEORIES:
         raise ValueError(
             f"A {result.method} result is not the stationary point of a known functional, "

@@ -71,3 +71,8 @@ class Result(Convergence):
             f"Result(method={self.method!r}, mu={self.mu}, stoner={self.stoner}, "
             f"converged={self.converged}, iterations={self.iterations})"
         )
+
+
+def require_result(result: object) -> None:
+    if not isinstance(result, Result):
+        raise TypeError(f"result must be a lattice.Result, got {type(result).__name__}.")

@@ -20,7 +20,7 @@ from irjax.lattice.interpolation import (
     interpolation_error,
     on_mesh,
 )
-from irjax.lattice.result import Result
+from irjax.lattice.result import Result, require_result
 from irjax.linalg import host
 from irjax.linalg.host import xp
 from irjax.sampling.half_axis import HalfAxis, half_axis
@@ -44,7 +44,7 @@ def spectral_function(
         k: Momenta in radians along the last axis, as from `path`.
         accuracy: The share of its size to which Σ is trusted.
     """
-    _require_result(result)
+    _check_result(result)
     k, z = checked_momenta(k, result.model.mesh, "k"), _energies(omega, broadening)
     flat = k.reshape(-1, k.shape[-1])
     xi = host.run(at_momenta, _static_levels(result)[None], flat, unrounded=True)
@@ -65,7 +65,7 @@ def density_of_states(
 
 
 def local_spectrum(result: Result, accuracy: float = _ACCURACY) -> Continuum:
-    _require_result(result)
+    _check_result(result)
     g, errors = host.run(_local, result.g_iw, _trusted(accuracy), unrounded=True)
     wn = MatsubaraSampling(result.basis, positive_only=True)
     return maxent(wn, g, errors=errors, moments=[1.0])
@@ -84,7 +84,7 @@ def susceptibility_spectrum(
 
     `channel` is "spin", "charge" or "bare". The rest is as in `spectral_function`.
     """
-    _require_result(result)
+    _check_result(result)
     if channel not in _CHANNELS:
         raise ValueError(f"channel must be 'spin', 'charge' or 'bare', got {channel!r}.")
     q, z = checked_momenta(q, result.model.mesh, "q"), _energies(omega, broadening)
@@ -99,7 +99,7 @@ def fermi_surface(result: Result, mesh: Any = None) -> jax.Array:
 
     That needs no continuation. On a finer `mesh`, ε and Σ are interpolated.
     """
-    _require_result(result)
+    _check_result(result)
     mesh = result.model.mesh if mesh is None else checked_mesh(mesh)
     if len(mesh) != len(result.model.mesh):
         raise ValueError(f"mesh must have {len(result.model.mesh)} sides, like the model's.")
@@ -176,9 +176,8 @@ def _shaped(x: Any, shape: tuple[int, ...]) -> Any:
     return freeze(x.reshape(shape)) if isinstance(x, np.ndarray) else jnp.reshape(x, shape)
 
 
-def _require_result(result: Any) -> None:
-    if not isinstance(result, Result):
-        raise TypeError(f"result must be a lattice.Result, got {type(result).__name__}.")
+def _check_result(result: Any) -> None:
+    require_result(result)
     if result.mu.ndim:
         raise ValueError("This is a batch of results. Use jax.vmap, or take one of them.")
     if not is_traced(result.converged) and not result.converged:

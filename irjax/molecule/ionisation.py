@@ -14,7 +14,7 @@ from irjax.linalg import host
 from irjax.linalg.host import stop_gradient, xp
 from irjax.linalg.stacks import eigh, hermitian, inverse
 from irjax.molecule.orbitals import operator_in
-from irjax.molecule.result import Result
+from irjax.molecule.result import Result, require_result
 from irjax.sampling.half_axis import HalfAxis, half_axis
 from irjax.solve.at_zero import first_order_only
 
@@ -58,8 +58,7 @@ class Quasiparticles:
 
 def quasiparticles(result: Result) -> Quasiparticles:
     """Those of a result, in its unit of energy. They have first derivatives."""
-    if not isinstance(result, Result):
-        raise TypeError(f"result must be a molecule.Result, got {type(result).__name__}.")
+    require_result(result)
     if result.energy.ndim:
         raise ValueError("This is a batch of results. Use jax.vmap(quasiparticles).")
     if not is_traced(result.converged) and not result.converged:

@@ -32,7 +32,7 @@ from irjax.molecule.hamiltonian import (
 from irjax.molecule.hartree_fock import HARTREE_FOCK
 from irjax.molecule.model import Model
 from irjax.molecule.orthonormal import orthonormal_model
-from irjax.molecule.result import METHODS, UNRECORDED, Result
+from irjax.molecule.result import METHODS, UNRECORDED, Result, require_result
 from irjax.sampling.half_axis import HalfAxis, half_axis
 from irjax.solve.iteration import Settings
 
@@ -140,8 +140,7 @@ def _solution_of(
 
 def _require_result_of(system: Any, result: Any) -> None:
     require_hamiltonian(system)
-    if not isinstance(result, Result):
-        raise TypeError(f"result must be a molecule.Result, got {type(result).__name__}.")
+    require_result(result)
     n = system.n_orbitals
     shape = *np.shape(system.n_electrons), n, n
     if result.energy.ndim or system.constant.ndim or result.fock.shape != shape:

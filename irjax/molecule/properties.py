@@ -13,7 +13,7 @@ from irjax.molecule.hamiltonian import Hamiltonian, dropped_orbitals, require_ha
 from irjax.molecule.integrals import is_spin_dependent
 from irjax.molecule.mean_field import require_supported
 from irjax.molecule.orbitals import operator_in
-from irjax.molecule.result import Result
+from irjax.molecule.result import Result, require_result
 
 
 def dipole_moment(mean_field: Any, result: Result) -> jax.Array:
@@ -92,8 +92,7 @@ def _common_density(system: Hamiltonian, result: Result) -> jax.Array:
 
 
 def _density(result: Any, n: int) -> jax.Array:
-    if not isinstance(result, Result):
-        raise TypeError(f"result must be a molecule.Result, got {type(result).__name__}.")
+    require_result(result)
     shape = result.density_matrix.shape
     if result.energy.ndim or shape[-1] != n:
         raise ValueError(

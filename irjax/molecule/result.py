@@ -80,3 +80,8 @@ class Result(Convergence):
             f"Result(energy={self.energy}, converged={self.converged}, "
             f"iterations={self.iterations})"
         )
+
+
+def require_result(result: object) -> None:
+    if not isinstance(result, Result):
+        raise TypeError(f"result must be a molecule.Result, got {type(result).__name__}.")
