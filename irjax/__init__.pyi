@@ -1,6 +1,7 @@
 from . import augment as augment
 from . import compat as compat
 from . import continuation as continuation
+from . import crystal as crystal
 from . import dlr as dlr
 from . import eliashberg as eliashberg
 from . import exchange as exchange

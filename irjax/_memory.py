@@ -28,7 +28,7 @@ def require_memory(
 
 def require_host_memory(needed: float, size: str, purpose: str, remedy: str) -> None:
     """For NumPy's arrays, whichever device JAX has."""
-    _require(needed, _host_memory(), "host", size, purpose, remedy)
+    _require(needed, host_memory(), "host", size, purpose, remedy)
 
 
 def accelerator_memory() -> float | None:
@@ -63,11 +63,11 @@ def _device_memory(local: Any) -> float | None:
     if local[0].platform != "cpu":
         limit: int | None = (local[0].memory_stats() or {}).get("bytes_limit")
         return limit
-    shared = _host_memory()
+    shared = host_memory()
     return None if shared is None else shared / len(local)
 
 
-def _host_memory() -> float | None:
+def host_memory() -> float | None:
     limits = []
     with suppress(AttributeError, ValueError):  # Windows has no sysconf
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))

@@ -4,8 +4,9 @@ from typing import Any
 
 import jax
 
-from irjax.engine.fermi_level import fermi_level, with_derivatives
-from irjax.engine.problem import Green, Problem, SelfEnergy, Unknowns
+from irjax._arrays import Scalar
+from irjax.engine.fermi_level import MARGIN, fermi_level, with_derivatives
+from irjax.engine.problem import Green, Model, Problem, SelfEnergy, Unknowns
 from irjax.linalg import host
 from irjax.linalg.host import xp
 from irjax.linalg.special import reciprocal
@@ -39,12 +40,22 @@ def free_mu(
     problem: Problem, h: jax.Array, count: jax.Array, known: Any = None
 ) -> jax.Array:
     beta, weights = problem.axis.beta, problem.model.weights
+    h = with_absent_lifted(problem.model, h, beta)
     stacks = problem.devices.split(h, None), count * problem.model.points
     if known is None:
         return host.vmap(lambda h, n: fermi_level(h, beta, n, weights), *stacks)
     return host.vmap(
         lambda mu, h, n: with_derivatives(mu, h, beta, n, weights), known, *stacks
     )
+
+
+def with_absent_lifted(model: Model, h: jax.Array, beta: Scalar) -> jax.Array:
+    """Their levels go so far above the others, and any μ, that they are empty."""
+    if (absent := model.absent()) is None:
+        return h
+    height = xp.abs(h).sum(axis=-1).max() + 3 * MARGIN / beta
+    height += 0 if model.mu is None else xp.abs(model.mu).max()
+    return h + host.stop_gradient(height) * absent
 
 
 def resolvent(problem: Problem, sigma: SelfEnergy, mu: jax.Array) -> jax.Array:
@@ -60,5 +71,9 @@ def resolvent(problem: Problem, sigma: SelfEnergy, mu: jax.Array) -> jax.Array:
         return problem.symmetrised(inverse(1j * nu * identity - xi - dynamic))
 
     if problem.model.mesh:
-        return devices.on_each(invert, (1, None, 2), 2)(xi, nu, sigma.dynamic)
+        g, absent = (
+            devices.on_each(invert, (1, None, 2), 2)(xi, nu, sigma.dynamic),
+            problem.model.absent(),
+        )
+        return g if absent is None else xp.matmul(g, identity - absent)
     return devices.by_rows(invert, xi, devices.padded(nu, fill=1), sigma.dynamic)

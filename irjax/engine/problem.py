@@ -13,6 +13,7 @@ import jax
 
 from irjax._arrays import Scalar
 from irjax._devices import Devices
+from irjax.linalg.hermitian import packed, unpacked
 from irjax.linalg.host import stop_gradient, xp
 from irjax.linalg.stacks import hermitian, symmetric
 from irjax.sampling.half_axis import HalfAxis
@@ -64,6 +65,13 @@ class Model:
     def for_derivatives(self) -> "Model":
         """Without any symmetry that it imposes, since a derivative may break it."""
         return self
+
+    def absent(self) -> jax.Array | None:
+        """[*k, i, j]: the projector onto orbitals that only pad the matrices.
+
+        F and Σ̃ must vanish there, and G then does.
+        """
+        return None
 
     @property
     def sigma_scale(self) -> Scalar:
@@ -150,8 +158,7 @@ class Problem:
 
         if not xp.iscomplexobj(self.model.h):
             return apply(x)
-        y = apply((0.5 - 0.5j) * x + (0.5 + 0.5j) * x.mT)
-        return (0.5 + 0.5j) * y + (0.5 - 0.5j) * y.mT
+        return unpacked(apply(packed(x)))
 
 
 class Response(NamedTuple):

@@ -6,7 +6,7 @@ It is stationary in F and Σ̃. So the tolerance of the loop enters only squared
 derivative is that of the last two terms at fixed G, with no linear solve.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -14,7 +14,16 @@ import jax.numpy as jnp
 from jax import lax
 
 from irjax._arrays import Scalar, matmul, nan_unless, required, working_rounding
-from irjax.engine.dyson import green_at
+from irjax.engine.dyson import green_at, with_absent_lifted
+from irjax.engine.energy import (
+    dynamic_energy,
+    expectation,
+    functional,
+    hartree_fock_energy,
+    over_spins,
+    per_cell,
+    slope_at_fixed_g,
+)
 from irjax.engine.problem import Green, Model, Problem, Theory
 from irjax.engine.solution import Solution
 from irjax.linalg.determinants import log_det_of_one_plus
@@ -105,11 +114,11 @@ def _stationary(
     model, sigma, g = problem.model, solution.sigma, _green(problem, solution)
     omega = (
         _trace_log(problem, solution)
-        - _expectation(model, sigma.fock, g.rho)
-        - _sum_of_trace(problem, sigma.dynamic, g.iw)
-        + _functional(problem, theory, g)
+        - expectation(model, sigma.fock, g.rho)
+        - 2 * dynamic_energy(model, problem.axis, sigma.dynamic, g.iw)
+        + functional(problem, theory, g)
     )
-    return omega, omega + _over_spins(solution.mu * solution.electrons)
+    return omega, omega + over_spins(solution.mu * solution.electrons)
 
 
 @_stationary.defjvp
@@ -117,23 +126,18 @@ def _stationary_jvp(primals: Any, tangents: Any) -> Any:
     # G keeps its own derivative here, which gives the second derivatives.
     (problem, theory, solution), (change, _, moved) = primals, tangents
     omega, free_energy = _stationary(*primals)
-    g = _green(problem, solution)
-
-    def at_fixed_g(model: Model) -> jax.Array:
-        return _functional(replace(problem, model=model), theory, g)
-
-    slope = jax.jvp(at_fixed_g, (problem.model,), (change.model,))[1]
+    slope = slope_at_fixed_g(problem, theory, _green(problem, solution), change.model)
     slope += _entropy(problem, solution, omega) / problem.axis.beta**2 * change.axis.beta
     return (omega, free_energy), (
-        slope - _over_spins(solution.electrons * moved.mu),
-        slope + _over_spins(solution.mu * moved.electrons),
+        slope - over_spins(solution.electrons * moved.mu),
+        slope + over_spins(solution.mu * moved.electrons),
     )
 
 
 def _trace_log(problem: Problem, solution: Solution) -> jax.Array:
     """-T Tr ln(-Ĝ⁻¹) = -T Σ ln(1 + e^{-βξ}) - T Σ_n ln det(1 - G_F Σ̃), at F's levels ξ."""
     model, beta, fermions = problem.model, problem.axis.beta, problem.axis.fermions
-    levels, orbitals = eigh(solution.sigma.fock)
+    levels, orbitals = eigh(with_absent_lifted(model, solution.sigma.fock, beta))
     xi = levels - solution.mu.reshape(-1, *[1] * (levels.ndim - 1))
     free = log_fermi(-beta * xi).sum(axis=-1) / beta
 
@@ -142,28 +146,20 @@ def _trace_log(problem: Problem, solution: Solution) -> jax.Array:
     g_f = 1 / (1j * fermions.frequencies.reshape(-1, *[1] * xi.ndim) - xi)
     dynamic = matmul(orbitals.conj().mT, matmul(solution.sigma.dynamic, orbitals))
     log_det = log_det_of_one_plus(-g_f[..., None] * dynamic)
-    return _per_cell(model, free) - fermions.matsubara_sum(_per_cell(model, log_det))
-
-
-def _functional(problem: Problem, theory: Theory, g: Green) -> jax.Array:
-    return _hartree_fock_energy(problem.model, g.rho) + theory.functional(problem, g.iw)
+    return per_cell(model, free) - fermions.matsubara_sum(per_cell(model, log_det))
 
 
 def _entropy(problem: Problem, solution: Solution, omega: jax.Array) -> jax.Array:
     # With G's own count, what the tolerance leaves of it cancels between E and μN.
     g = _green(problem, solution)
-    chemical = _over_spins(g.mu * _count(problem.model, g))
+    chemical = over_spins(g.mu * _count(problem.model, g))
     return problem.axis.beta * (_energy(problem, solution, g) - chemical - omega)
 
 
 def _energy(problem: Problem, solution: Solution, g: Green) -> jax.Array:
     """Galitskii and Migdal's."""
-    dynamic = _sum_of_trace(problem, solution.sigma.dynamic, g.iw) / 2
-    return _hartree_fock_energy(problem.model, g.rho) + dynamic
-
-
-def _hartree_fock_energy(model: Model, rho: jax.Array) -> jax.Array:
-    return _expectation(model, model.h + model.fock_matrix(rho), rho) / 2
+    dynamic = dynamic_energy(problem.model, problem.axis, solution.sigma.dynamic, g.iw)
+    return hartree_fock_energy(problem.model, g.rho) + dynamic
 
 
 def _green(problem: Problem, solution: Solution) -> Green:
@@ -172,23 +168,3 @@ def _green(problem: Problem, solution: Solution) -> Green:
 
 def _count(model: Model, g: Green) -> jax.Array:
     return model.summed(trace(g.rho).real) / model.points
-
-
-def _expectation(model: Model, operator: jax.Array, rho: jax.Array) -> jax.Array:
-    return _per_cell(model, jnp.sum(operator * rho.mT, axis=(-2, -1)).real)
-
-
-def _sum_of_trace(problem: Problem, dynamic: jax.Array, g_iw: jax.Array) -> jax.Array:
-    """T Σ_n Tr Σ̃G."""
-    traces = _per_cell(problem.model, jnp.sum(dynamic * g_iw.mT, axis=(-2, -1)))
-    return problem.axis.fermions.matsubara_sum(traces)
-
-
-def _per_cell(model: Model, x: jax.Array) -> jax.Array:
-    """x[..., σ, *k], summed over both spins and averaged over the mesh."""
-    return _over_spins(model.summed(x) / model.points)
-
-
-def _over_spins(x: jax.Array) -> jax.Array:
-    """One spin may stand for both."""
-    return 2 * x.mean(axis=-1)

@@ -1,7 +1,8 @@
 """irjax's own `.npz`: float64 arrays and a JSON header, with a version and a checksum.
 
 The member `header` is UTF-8 text as an array of bytes. It holds `format` ("irjax"),
-`version`, `content` and `sha256`. The last covers `content` and all other arrays.
+`version`, `content` and `sha256`. The last covers `content` and all other arrays,
+but for that of `bulk.py`.
 """
 
 import hashlib
@@ -16,7 +17,8 @@ from typing import Any
 
 import numpy as np
 
-from irjax.formats.atomic import write_atomically
+from irjax.formats import bulk
+from irjax.formats.atomic import replacing
 from irjax.formats.text import FormatError
 
 VERSION = 1
@@ -30,12 +32,18 @@ _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, ValueError, RuntimeError, O
 
 def write(path: str | os.PathLike[str], content: dict[str, Any], arrays: Arrays) -> None:
     """A complex array is stored as NAME_real and NAME_imag, and None is left out."""
+    with replacing(path) as stream, zipfile.ZipFile(stream, "w") as file:
+        write_members(file, content, arrays)
+
+
+def write_members(file: zipfile.ZipFile, content: dict[str, Any], arrays: Arrays) -> None:
     arrays = {name: np.asarray(x, "<f8", order="C") for name, x in _real_members(arrays)}
     checksum = _checksum(content, arrays)
     header = {"format": "irjax", "version": VERSION, "content": content, "sha256": checksum}
-    buffer = io.BytesIO()
-    np.savez(buffer, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays)
-    write_atomically(path, buffer.getvalue())
+    text = np.frombuffer(json.dumps(header).encode(), np.uint8)
+    for name, array in {"header": text, **arrays}.items():
+        with file.open(f"{name}.npy", "w", force_zip64=True) as stream:
+            np.lib.format.write_array(stream, array)
 
 
 def read(path: str | os.PathLike[str]) -> tuple[dict[str, Any], Arrays]:
@@ -64,6 +72,13 @@ def read(path: str | os.PathLike[str]) -> tuple[dict[str, Any], Arrays]:
     ):
         raise damaged(name, "its checksum does not match")
     return header["content"], arrays
+
+
+def read_bulk(path: str | os.PathLike[str]) -> bulk.Rows:
+    try:
+        return bulk.Rows(path)
+    except (KeyError, *_DAMAGE) as error:
+        raise damaged(os.fspath(path), str(error)) from None
 
 
 def member(name: str, arrays: Arrays) -> Any:
@@ -110,6 +125,7 @@ def _members(stream: Any) -> Arrays:
         return {
             entry.removesuffix(".npy"): _array(archive.read(entry))
             for entry in archive.namelist()
+            if entry != bulk.MEMBER
         }
 
 

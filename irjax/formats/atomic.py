@@ -4,8 +4,10 @@ import errno
 import os
 import secrets
 import shutil
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import BinaryIO
 
 
 def require_writable(path: str | os.PathLike[str]) -> Path:
@@ -25,11 +27,18 @@ def require_writable(path: str | os.PathLike[str]) -> Path:
 
 
 def write_atomically(path: str | os.PathLike[str], content: bytes) -> None:
+    with replacing(path) as stream:
+        stream.write(content)
+
+
+@contextmanager
+def replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
+    """A stream whose content takes the file's place, if the block ends well."""
     name, target = os.fspath(path), require_writable(path)
     temporary = target.with_name(f".irjax-{secrets.token_hex(8)}.tmp")
     try:
-        with open(temporary, "xb") as stream:
-            stream.write(content)
+        with open(temporary, "x+b") as stream:
+            yield stream
             stream.flush()
             os.fsync(stream.fileno())
         if target.exists():
@@ -38,6 +47,6 @@ def write_atomically(path: str | os.PathLike[str], content: bytes) -> None:
     except BaseException as error:
         with suppress(OSError):
             temporary.unlink()
-        if isinstance(error, OSError):
+        if isinstance(error, OSError) and error.errno:
             raise OSError(error.errno, error.strerror, name) from None
         raise

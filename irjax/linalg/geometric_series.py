@@ -17,7 +17,7 @@ _SMALLEST_SPLIT, _MAX_SPLITS = 96, 3
 def geometric_series(a: jax.Array, negative_definite: bool) -> jax.Array:
     """It keeps its relative accuracy where a is small, which (1 - a)⁻¹ - 1 would not.
 
-    A symmetric, negative definite a needs no pivoting, and is solved faster.
+    A Hermitian, negative definite a needs no pivoting, and is solved faster.
     """
     on_cpu = partial(_by_blocks, splits=_MAX_SPLITS * negative_definite)
     return for_each_matrix(partial(_by_blocks, splits=0), a, on_cpu)
@@ -41,4 +41,6 @@ def _by_blocks(a: jax.Array, splits: int) -> jax.Array:
     coupling = a[..., :k, k:] + matmul(first, a[..., :k, k:])
     second = _by_blocks(a[..., k:, k:] + matmul(a[..., k:, :k], coupling), splits - 1)
     across = coupling + matmul(coupling, second)
-    return jnp.block([[first + matmul(across, coupling.mT), across], [across.mT, second]])
+    return jnp.block(
+        [[first + matmul(across, coupling.conj().mT), across], [across.conj().mT, second]]
+    )

@@ -45,6 +45,22 @@ def matrices_of(coordinates: Any, basis: Any) -> Any:
     return xp.einsum("c...,cij->...ij", coordinates, _like(basis, coordinates))
 
 
+def packed(x: Any) -> Any:
+    """S + A of x = S + iA, with S symmetric and A antisymmetric. Real if x is Hermitian."""
+    return (0.5 - 0.5j) * x + (0.5 + 0.5j) * x.mT
+
+
+def unpacked(y: Any) -> Any:
+    return (0.5 + 0.5j) * y + (0.5 - 0.5j) * y.mT
+
+
+def as_real_matrix(x: Any, interleaved: bool = False) -> Any:
+    """What acts on a vector's real parts followed by its imaginary ones, or on their pairs."""
+    columns, rows = (-1, -3) if interleaved else (-2, -4)
+    halves = [xp.stack(row, axis=columns) for row in ((x.real, -x.imag), (x.imag, x.real))]
+    return xp.stack(halves, axis=rows).reshape(*x.shape[:-2], 2 * x.shape[-2], -1)
+
+
 def function_of(f: Function, x: Any, basis: Any) -> Any:
     """In coordinates. Its derivative is right where eigenvalues meet."""
     if len(basis) == 1:

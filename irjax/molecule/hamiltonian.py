@@ -18,7 +18,7 @@ from irjax.sampling.basis_set import FiniteTempBasisSet
 from irjax.sampling.model_bases import bases_covering, require_concrete
 
 # Σ has poles out to 1.5 bandwidths at second order, and a tail beyond at higher ones.
-_WINDOW_IN_BANDWIDTHS = 8.0
+WINDOW_IN_BANDWIDTHS = 8.0
 
 
 @dataclass(frozen=True, eq=False, repr=False, init=False)
@@ -123,7 +123,7 @@ class Hamiltonian(Frozen):
         """
         beta = positive_number(beta, "beta")
         require_concrete(self)
-        lambda_ = max(1.0, beta * _WINDOW_IN_BANDWIDTHS * _bandwidth(self))
+        lambda_ = max(1.0, beta * WINDOW_IN_BANDWIDTHS * _bandwidth(self))
         counts, orbitals = valence_by_spin(self), valence_shape(self)[-1]
         if min(*counts, orbitals - max(counts)) < 1:  # μ lies outside the levels
             lambda_ += 2 * MARGIN

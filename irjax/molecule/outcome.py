@@ -6,6 +6,7 @@ from typing import Any, cast
 import jax
 import numpy as np
 
+from irjax.engine.energy import with_cheap_derivative
 from irjax.engine.outcome import Outcome
 from irjax.engine.own_theory import NAME
 from irjax.engine.problem import Green, Problem, Unknowns
@@ -14,7 +15,6 @@ from irjax.linalg.stacks import trace
 from irjax.molecule.approximation import Approximation
 from irjax.molecule.model import Model, dynamic_energy
 from irjax.molecule.result import METHODS, Result, total_of
-from irjax.molecule.stationary import total_energy
 
 
 def origin_of(approximation: Approximation | None, model: Model) -> dict[str, Any]:
@@ -41,7 +41,10 @@ def result_of(
     parts = whole.energy_parts(rho, dynamic_energy(axis, sigma.dynamic, g.iw))
     energy = total_of(parts)
     if approximation is not None and not host.is_active():
-        energy = total_energy(approximation, problem, g, energy, report.converged)
+        repulsive = host.stop_gradient(model.v).is_repulsive()
+        energy = with_cheap_derivative(
+            energy, model.constant, problem, approximation, g, report.converged, repulsive
+        )
 
     g_iw = model.green_for_user(devices.split(g.iw, 0))
     sigma_iw = model.operator_for_user(devices.split(sigma.dynamic, 0))

@@ -87,7 +87,7 @@ def solve_with(
     if tol is None:
         tol = 1e-4 if is_single_precision() else 1e-9
     settings = Settings.checked(tol, mixing, mixing_depth, max_iterations, callback)
-    mu = None if mu is None else _checked_mu(mu, system)
+    mu = None if mu is None else checked_mu(mu, system.n_electrons)
     devices, basis = Devices.of(device_mesh), bases.basis_f
     built_in = method if isinstance(method, Approximation) else None
     require_room = partial(
@@ -173,11 +173,11 @@ def _checkpoint(
     return Checkpoint.of(path, "molecule", bases, run, fingerprint)
 
 
-def _checked_mu(mu: Any, system: Hamiltonian) -> jax.Array:
+def checked_mu(mu: Any, n_electrons: Any) -> jax.Array:
     if not is_traced(mu) and not np.isfinite(np.asarray(mu)).all():
         raise ValueError(f"mu must be finite, got {mu}.")
     checked = as_working(mu, "mu")
-    if jnp.iscomplexobj(checked) or checked.shape not in ((), np.shape(system.n_electrons)):
+    if jnp.iscomplexobj(checked) or checked.shape not in ((), np.shape(n_electrons)):
         raise ValueError(
             "mu must be one real number or, for an unrestricted system, a pair (up, down). "
             "Use jax.vmap for several values."

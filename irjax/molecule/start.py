@@ -8,11 +8,11 @@ import jax
 import numpy as np
 
 from irjax._arrays import Scalar
-from irjax.engine.fermi_level import of_levels
+from irjax.engine import mean_field
 from irjax.engine.problem import Problem, SelfEnergy, Unknowns
 from irjax.linalg import host
 from irjax.linalg.host import xp
-from irjax.linalg.special import fermi, log_fermi
+from irjax.linalg.special import fermi
 from irjax.linalg.stacks import eigh, trace
 from irjax.molecule.model import Model
 from irjax.solve.descent import descend
@@ -52,9 +52,11 @@ def starting_fock_matrix(model: Model, beta: Scalar) -> jax.Array:
 
     def stage(index: Any, fock: jax.Array) -> jax.Array:
         beta, strength = betas[index], strengths[index]
-        f = fermi(_excitations(model, beta, eigh(fock)[0])[1])
+        f = fermi(mean_field.excitations(model, beta, eigh(fock)[0])[1])
         strength *= xp.max(f * (1 - f)) > 0.01
-        update = partial(_update, replace(model, h=model.h + strength * field), beta)
+        update = partial(
+            mean_field.update, replace(model, h=model.h + strength * field), beta
+        )
         tol = eps ** (2 / 3) * scale + strength * xp.abs(field).max() / 100
         return descend(update, fock, tol, 4 * n * eps * scale, _ITERATIONS_PER_STAGE)
 
@@ -75,27 +77,6 @@ def spin_broken_guess(restricted: Model, beta: float) -> jax.Array:
 def _without_symmetry(n: int) -> np.ndarray:
     noise = np.random.default_rng(0).normal(size=(n, n)) / np.sqrt(n)
     return np.asarray(noise + noise.T)
-
-
-def _update(model: Model, beta: jax.Array, fock: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The next F, and the free energy of the ρ of this one, per spin if restricted."""
-    levels, orbitals = eigh(fock)
-    mu, x = _excitations(model, beta, levels)
-    f = fermi(x)
-    rho = xp.matmul(orbitals * f[:, None], orbitals.conj().mT)
-    fock = model.fock_matrix(rho)
-    energy = xp.sum((model.h + fock) * rho.conj()).real / 2
-    entropy = -xp.sum(f * log_fermi(x) + fermi(-x) * log_fermi(-x))
-    excess = f.sum(axis=1) - model.uniform * f.shape[1]
-    return fock, energy - entropy / beta - xp.sum(mu * excess)
-
-
-def _excitations(model: Model, beta: jax.Array, levels: jax.Array) -> tuple[Any, jax.Array]:
-    """μ, and β(ε - μ)."""
-    mu: Any = model.mu
-    if mu is None:
-        mu = host.vmap(lambda levels, n: of_levels(levels, beta, n), levels, model.count)
-    return mu, beta * (levels - mu[:, None])
 
 
 def _is_usable(model: Model, guess: jax.Array) -> jax.Array:

@@ -4,13 +4,22 @@ import os
 from pathlib import Path
 from typing import Any
 
-from irjax import lattice, molecule
+from irjax import crystal, lattice, molecule
 from irjax._arrays import is_traced
+from irjax.crystal import files as crystal_files
 from irjax.engine import checkpoint
 from irjax.formats import archive
-from irjax.storage import bases, lattice_results, molecule_results, nested_results, solutions
+from irjax.storage import (
+    bases,
+    crystal_results,
+    lattice_results,
+    molecule_results,
+    nested_results,
+    solutions,
+)
 
 _RESULTS: dict[str, tuple[type, Any]] = {
+    crystal_results.TYPE: (crystal.Result, crystal_results),
     lattice_results.TYPE: (lattice.Result, lattice_results),
     molecule_results.TYPE: (molecule.Result, molecule_results),
     **{name: (cls, nested_results) for name, cls in nested_results.TYPES.items()},
@@ -18,7 +27,7 @@ _RESULTS: dict[str, tuple[type, Any]] = {
 
 
 def save(path: str | os.PathLike[str], x: Any) -> None:
-    """Write any basis, a basis set or the result of a solver to this `.npz`.
+    """Write any basis, a basis set, a crystal or the result of a solver to this `.npz`.
 
     An existing file is replaced only once the new one is whole.
     """
@@ -29,6 +38,8 @@ def save(path: str | os.PathLike[str], x: Any) -> None:
         raise TypeError(
             "A traced basis or result cannot be saved. Save it outside jit, grad and vmap."
         )
+    if isinstance(x, crystal.Hamiltonian):
+        return crystal_files.save(path, x)
     arrays: archive.Arrays = {}
     kind = next((kind for cls, kind in _RESULTS.values() if isinstance(x, cls)), bases)
     if kind is not bases:
@@ -45,6 +56,9 @@ def load(path: str | os.PathLike[str]) -> Any:
                 f"{os.fspath(path)}: this is a checkpoint. Pass it to the solver as "
                 "checkpoint, and save the result."
             )
+        if record["type"] == crystal_files.TYPE:
+            archive.require_version(os.fspath(path), record, crystal_files.VERSION)
+            return crystal_files.restored(record, arrays, path)
         if record["type"] not in _RESULTS:
             return bases.restored(record, arrays)
         kind = _RESULTS[record["type"]][1]

@@ -1,0 +1,144 @@
+"""From another program's integrals, in atomic orbitals, to a Hamiltonian."""
+
+import os
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from irjax._memory import require_host_memory
+from irjax.crystal import cells, files
+from irjax.crystal.hamiltonian import Hamiltonian
+from irjax.crystal.space_group import Operations
+from irjax.crystal.structure import DEPENDENT, Cell, Structure
+from irjax.crystal.symmetry import fields_of_probe
+from irjax.formats.atomic import require_writable
+from irjax.formats.bulk import require_disk_space
+from irjax.linalg import host
+from irjax.linalg.stacks import hermitian
+
+# Integrals that miss a symmetry by less, beside their size, are taken to have it.
+_INTEGRATION_ERROR = 1e-6
+
+File = str | os.PathLike[str] | None
+Pairs = Callable[[int, int], Any]  # L(k, p) as [Q, i, j], for p ≤ k
+
+
+class Integrals(NamedTuple):
+    momenta: Any
+    cell: Cell | None
+    pyscf_cell: Any  # without it, time reversal is the only symmetry
+    overlap: Any
+    h: Any
+    factors: tuple[Pairs, ...]  # those for correlation, and any others for the mean field
+    channels: int
+    signs: Any
+    n_electrons: Any
+    constant: float
+    madelung: float
+    density: Any
+
+
+def require_room_for_factors(points: int, pair: int, sets: int, file: File) -> None:
+    """`pair` is the size of one L(k, p)."""
+    size = f"The factors of {points} momenta"
+    if file is None:
+        remedy = (
+            "Name a file to keep them on disk, or use a coarser mesh or a smaller basis."
+        )
+        require_host_memory(2 * 16 * sets * points**2 * pair, size, "to be imported", remedy)
+    else:
+        require_writable(file)
+        require_disk_space(file, 8 * sets * points * (points + 1) * pair, size)
+
+
+def hamiltonian_of(
+    source: Integrals, file: File, check: Callable[[Hamiltonian], None] | None = None
+) -> Hamiltonian:
+    """With a `file`, it is saved there, and its factors never are in memory all at once."""
+    points, n = source.overlap.shape[:2]
+    shape = source.channels, n, n
+    require_room_for_factors(points, source.channels * n**2, len(source.factors), file)
+    structure = _one_body_structure(source)
+    x, root = structure.overlap_to_the(-0.5), structure.overlap_to_the(0.5)
+    h = structure.operations.averaged(source.momenta, hermitian(x @ source.h @ x))
+
+    def orthonormal(pairs: Pairs) -> Iterator[Any]:
+        for k, p in zip(*np.tril_indices(points), strict=True):
+            block = x[k] @ pairs(int(k), int(p)) @ x[p]
+            yield hermitian(block) if k == p else block
+
+    def finished(*factors: Any) -> Hamiltonian:
+        with host.in_numpy():
+            whole = _with_two_body_facts(structure, source, factors)
+        system = Hamiltonian(
+            h,
+            factors[0],
+            source.n_electrons,
+            source.constant,
+            madelung=source.madelung,
+            guess=None
+            if source.density is None
+            else hermitian(root @ source.density @ root),
+            v_static=factors[1] if len(factors) > 1 else None,
+            _structure=whole,
+        )
+        if check is not None:
+            check(system)
+        return system
+
+    sets = [orthonormal(pairs) for pairs in source.factors]
+    if file is None:
+        return finished(*(files.in_memory(pairs, points, shape) for pairs in sets))
+    files.write_with_factors(file, sets, points, shape, finished)
+    return files.load(file, on_disk=True)
+
+
+def _one_body_structure(source: Integrals) -> Structure:
+    momenta, overlap = source.momenta, hermitian(source.overlap + 0j)
+    if not (np.isfinite(overlap).all() and np.isfinite(source.h).all()):
+        raise ValueError("The overlap or h is not finite. Check how they were computed.")
+    group = Operations.identity(overlap.shape[-1])
+    if source.pyscf_cell is not None:
+        group = cells.space_group(source.pyscf_cell)
+    group = group.with_time_reversal(momenta)
+    faults = np.maximum(*(_faults(group, momenta, x) for x in (overlap, source.h)))
+    group = group.subgroup(momenta, faults)
+    structure = Structure(momenta, group, 0.0, source.cell, group.averaged(momenta, overlap))
+    if (lowest := np.linalg.eigvalsh(overlap).min()) < -DEPENDENT:
+        raise ValueError(
+            f"The overlap has the eigenvalue {lowest:.1e}, but must be positive. Compute "
+            "the integrals with a higher precision, or drop diffuse functions."
+        )
+    if (dropped := structure.dropped).any():
+        warnings.warn(
+            f"The orbitals are linearly dependent: dropped up to {dropped.max()} of their "
+            f"{overlap.shape[-1]} combinations at {np.count_nonzero(dropped)} of "
+            f"{len(momenta)} momenta, with eigenvalues of the overlap below {DEPENDENT:g}. "
+            "Matrices keep their size.",
+            RuntimeWarning,
+            stacklevel=4,
+        )
+    return replace(structure, signs=source.signs)
+
+
+def _with_two_body_facts(structure: Structure, source: Integrals, factors: Any) -> Structure:
+    momenta = structure.momenta
+    while True:  # a smaller group has another probe
+        group = structure.operations
+        fields = np.array([fields_of_probe(structure, v) for v in factors])
+        kept = group.subgroup(momenta, _faults(group, momenta, fields))
+        if kept.order == group.order:
+            break
+        structure = replace(structure, operations=kept)
+    structure = replace(structure, asymmetry=float(group.defects(momenta, fields).max()))
+    cell = source.pyscf_cell
+    if cell is None or cell.dimension < 3 or len(factors) > 1:
+        return structure
+    return replace(structure, waves=cells.longest_waves(cell, structure, factors[0]))
+
+
+def _faults(group: Operations, momenta: Any, x: Any) -> Any:
+    return group.defects(momenta, x) / (_INTEGRATION_ERROR * np.abs(x).max() + 1e-30)

@@ -1,0 +1,209 @@
+"""A crystal as the engine sees it: on the whole mesh, with a spin axis.
+
+That axis has length one in a restricted calculation, where one spin stands for both. If the
+devices do not divide the mesh, it ends with copies of its first point, which have no weight.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from irjax._arrays import freeze, is_traced
+from irjax._devices import Devices
+from irjax.crystal import diagrams, symmetry
+from irjax.crystal.hamiltonian import Hamiltonian, electrons_by_spin, structure_of
+from irjax.crystal.interaction import Channel, Interaction, over_transfers
+from irjax.crystal.orbits import Orbits, orbits_of
+from irjax.engine import problem
+from irjax.engine.energy import dynamic_energy, expectation
+from irjax.engine.problem import Green, Problem, SelfEnergy
+from irjax.linalg import host
+from irjax.linalg.host import xp
+from irjax.linalg.stacks import hermitian
+from irjax.molecule.result import EnergyParts
+from irjax.sampling.half_axis import HalfAxis
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Symmetry:
+    orbits: Orbits
+    # For a system that is traced: the terms without symmetry, and whether they are needed.
+    plain: Orbits | None = None
+    holds: jax.Array | None = None
+
+    def used(self, f: Callable[[Orbits], Any]) -> Any:
+        if self.holds is None or self.plain is None:
+            return f(self.orbits)
+        plain = self.plain
+        return lax.cond(self.holds, lambda: f(self.orbits), lambda: f(plain))
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Model(problem.Model):
+    v: Interaction
+    v_static: Interaction | None
+    madelung: jax.Array
+    constant: jax.Array
+    guess: jax.Array | None  # of ρ
+    kept: jax.Array | None  # the projector onto the orbitals that are not dropped
+    symmetry: Symmetry
+    devices: Devices
+
+    observables: ClassVar[tuple[str, ...]] = ("energy",)
+
+    def fock_matrix(self, rho: jax.Array) -> jax.Array:
+        hartree, exchange = self.mean_fields(rho)
+        return self.h + hartree - exchange
+
+    def mean_fields(self, rho: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """Hartree's, and the exchange."""
+        return _mean_fields(replace(self, repulsion=self.unit), rho)
+
+    def observe(
+        self, axis: HalfAxis, sigma: SelfEnergy, g: Green, image: SelfEnergy
+    ) -> dict[str, jax.Array]:
+        static = expectation(self, self.h + image.fock, g.rho) / 2
+        dynamic = dynamic_energy(self, axis, sigma.dynamic, g.iw)
+        return {"energy": self.constant + static + dynamic}
+
+    def energy_parts(self, rho: jax.Array, dynamic: Any) -> EnergyParts:
+        hartree, exchange = self.mean_fields(rho)
+        return EnergyParts(
+            constant=self.constant,
+            one_body=expectation(self, self.h, rho),
+            hartree=expectation(self, hartree, rho) / 2,
+            exchange=-expectation(self, exchange, rho) / 2,
+            dynamic=dynamic,
+        )
+
+    def for_derivatives(self) -> "Model":
+        plain = self.symmetry.plain
+        return self if plain is None else replace(self, symmetry=Symmetry(plain))
+
+    def absent(self) -> jax.Array | None:
+        kept = self.kept
+        return None if kept is None else xp.eye(kept.shape[-1], dtype=kept.dtype) - kept
+
+    def by_momenta(self, x: jax.Array) -> jax.Array:
+        """From the engine's [..., k, i, j] to the diagrams' [k, ..., i, j]."""
+        return xp.moveaxis(self.devices.split(x, None), -3, 0)[: self.v.points]
+
+    def for_engine(self, x: jax.Array) -> jax.Array:
+        """The way back, for an operator."""
+        x = padded(xp.moveaxis(x, 0, -3), self.devices)
+        return x if self.kept is None else xp.matmul(self.kept, xp.matmul(x, self.kept))
+
+
+def model_of(
+    system: Hamiltonian,
+    mu: jax.Array | None,
+    devices: Devices,
+    *,
+    symmetric: bool,
+    with_triples: bool,
+    with_head: bool = False,
+) -> Model:
+    structure = structure_of(system)
+    absent, points = structure.absent, len(structure.momenta)
+    fixed = freeze(
+        (
+            np.pad(np.ones(points), (0, -points % devices.count)),
+            None if absent is None else structure.overlap_to_the(0),
+            structure.signs,
+            structure.waves if with_head else None,
+        )
+    )
+    group = _symmetry_of(system, symmetric, with_triples)
+    v, v_static = (
+        None if x is None else Interaction(x, fixed[2], waves)
+        for x, waves in ((system.v, fixed[3]), (system.v_static, None))
+    )
+    assert v is not None
+    light = system.h, system.guess, mu, freeze(np.array(electrons_by_spin(system), float))
+    h, guess, mu, count, kept = host.run(_arrays, devices, fixed[1], *light)
+    unit = freeze(1.0)
+    model = Model(
+        h, fixed[0], count, mu, unit, unit, v, v_static, system.madelung, system.constant,
+        guess, kept, group, devices,
+    )  # fmt: skip
+    return replace(model, repulsion=_repulsion(model))
+
+
+def padded(x: Any, devices: Devices) -> Any:
+    """x[..., k, i, j]."""
+    extra = -x.shape[-3] % devices.count
+    return xp.concatenate([x, *[x[..., :1, :, :]] * extra], axis=-3) if extra else x
+
+
+def of_problem(problem: Problem) -> Model:
+    assert isinstance(problem.model, Model)
+    return problem.model
+
+
+@host.staged
+def _arrays(devices: Devices, kept: Any, h: Any, guess: Any, mu: Any, count: Any) -> Any:
+    def by_spin(x: Any) -> Any:
+        x = x.mean(axis=0) if x.ndim == 4 and len(count) == 1 else x
+        x = x if kept is None else xp.matmul(kept, xp.matmul(x, kept))
+        return padded(xp.broadcast_to(hermitian(x), (len(count), *x.shape[-3:])), devices)
+
+    return (
+        by_spin(h),
+        None if guess is None else by_spin(guess / 2 if guess.ndim == 3 else guess),
+        None if mu is None else xp.broadcast_to(mu, len(count)),
+        count if mu is None else None,
+        None if kept is None else padded(kept, devices),
+    )
+
+
+def _symmetry_of(system: Hamiltonian, symmetric: bool, with_triples: bool) -> Symmetry:
+    structure = structure_of(system)
+
+    def orbits(operations: Any) -> Orbits:
+        return freeze(orbits_of(operations, structure.momenta, with_triples))
+
+    identity = structure.operations.only([0])
+    known = symmetry.known_group(system) if symmetric else identity
+    operations = structure.operations if known is None else known
+    if operations.order == 1 or not is_traced(
+        system.h, system.v, system.v_static, known is None and system.guess
+    ):
+        return Symmetry(orbits(operations))
+    used = orbits(operations)
+    holds = symmetry.obeys(system, used) if known is None else None
+    return Symmetry(used, orbits(identity), holds)
+
+
+def _repulsion(model: Model) -> jax.Array:
+    """The exchange of an orbital with all others, which is a little above its (ii|ii)."""
+
+    def largest(model: Model) -> jax.Array:
+        full = xp.zeros_like(model.h) + xp.eye(model.h.shape[-1], dtype=model.h.dtype)
+        strength = xp.abs(model.mean_fields(full)[1].mean(axis=1)).max()
+        return xp.maximum(strength, xp.finfo(strength.dtype).eps)
+
+    frozen = host.stop_gradient(model) if is_traced(model) else model
+    return host.run(host.staged(largest), frozen, light=model.devices.mesh is None)
+
+
+@host.compiled
+def _mean_fields(model: Model, rho: jax.Array) -> tuple[jax.Array, jax.Array]:
+    v, whole = model.v_static or model.v, model.by_momenta(rho)
+
+    def of_channel(v: Channel, rho: jax.Array) -> jax.Array:
+        return diagrams.exchange(v, None, rho[:, None])[:, 0]
+
+    def fields(orbits: Orbits) -> jax.Array:
+        exchange = over_transfers(of_channel, v, orbits, model.devices, whole)
+        hartree = jnp.broadcast_to(v.hartree(whole.swapaxes(0, 1))[:, None], whole.shape)
+        return orbits.symmetrised(jnp.stack([hartree, exchange + model.madelung * whole], 1))
+
+    hartree, exchange = hermitian(model.for_engine(model.symmetry.used(fields)))
+    return hartree, exchange

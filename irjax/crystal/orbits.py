@@ -1,0 +1,133 @@
+"""Which terms of a sum over momenta the symmetry leaves to compute, and how often each counts.
+
+One term stands for its whole orbit. The weighted sum of those terms, averaged over the
+group, is the whole sum. So only orbitals are ever rotated, and never the fitting functions.
+"""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from irjax.crystal.space_group import Operations
+from irjax.crystal.zone import differences
+from irjax.linalg.host import xp
+
+
+class Transfers(NamedTuple):
+    """Those q that stand for all, along the first axis."""
+
+    index: Any
+    weight: Any  # its share of the mesh
+    partners: Any  # [k]: the index of k - q
+    momenta: Any  # [m]: the k of the pairs (k, k - q) that stand for all with this q
+    weights: Any  # [m]: theirs in a mean over q. Zeros pad the list.
+
+
+class Triples(NamedTuple):
+    """The terms of GF2. With (k₁, k₂) they always hold (k₂, k₁), of the same weight."""
+
+    momenta: Any  # [m, 4]: k, k₁, k₂ and k₁ + k₂ - k
+    weights: Any  # in a mean over k₁ and k₂
+
+
+class _Moves(NamedTuple):
+    sources: Any
+    unitaries: Any
+    reverses: Any
+    shares: Any  # [target, move]; None if each move has its own target
+
+    def __call__(self, x: Any) -> Any:
+        x, u = x[self.sources], self.unitaries
+        x = xp.matmul(x.reshape(len(u), -1, u.shape[-1]), u.conj().mT).reshape(x.shape)
+        x = xp.matmul(x.mT.reshape(len(u), -1, u.shape[-1]), u.mT).reshape(x.shape)
+        x = xp.where(self.reverses.reshape(-1, *[1] * (x.ndim - 1)), x, x.mT)
+        if self.shares is None:
+            return x
+        rows = x.reshape(len(x), -1)
+        x_real, x_imag = (xp.matmul(self.shares, y) for y in (rows.real, rows.imag))
+        return (x_real + 1j * x_imag).reshape(-1, *x.shape[1:])
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Orbits:
+    transfers: Transfers
+    triples: Triples | None
+    _averaging: tuple[_Moves, ...]
+    # With time reversal, P(q, β - τ) = P(q, τ).
+    even: bool = field(metadata={"static": True})
+
+    def symmetrised(self, x: Any) -> Any:
+        """The mean of x[k, ..., i, j] over the group."""
+        for moves in self._averaging:
+            x = moves(x)
+        return x
+
+
+def orbits_of(operations: Operations, momenta: Any, with_triples: bool) -> Orbits:
+    images, minus = operations.images(momenta), differences(momenta)
+    return Orbits(
+        _transfers(images, minus),
+        _triples(images, minus) if with_triples else None,
+        _averaging(operations, momenta, images) if operations.order > 1 else (),
+        operations.has_time_reversal,
+    )
+
+
+def _representatives(images: Any) -> tuple[Any, Any]:
+    """The first of each orbit, and that orbit's size."""
+    return np.unique(images.min(axis=0), return_counts=True)
+
+
+def _transfers(images: Any, minus: Any) -> Transfers:
+    size = len(minus)
+    of_transfers = minus[images, images[:, :1]]
+    index, stars = _representatives(of_transfers)
+    pairs = [_representatives(images[of_transfers[:, q] == q]) for q in index]
+    most = max(len(k) for k, _ in pairs)
+    momenta, counts = (
+        np.array([np.pad(x, (0, most - len(x))) for x in rows])
+        for rows in zip(*pairs, strict=True)
+    )
+    weight = stars / size
+    return Transfers(index, weight, minus.T[index], momenta, weight[:, None] * counts)
+
+
+def _triples(images: Any, minus: Any) -> Triples:
+    size, momenta, weights = len(minus), [], []
+    for k, star in zip(*_representatives(images), strict=True):
+        first = np.full((size, size), size**2)
+        for image in images[images[:, k] == k]:
+            first = np.minimum(first, size * image[:, None] + image)
+        pairs, counts = np.unique(np.minimum(first, first.T), return_counts=True)
+        k1, k2 = np.divmod(pairs, size)
+        two = k1 != k2
+        k1, k2, shares = (
+            np.append(x, y[two]) for x, y in ((k1, k2), (k2, k1), (counts / (1 + two),) * 2)
+        )
+        momenta.append(np.c_[np.full_like(k1, k), k1, k2, minus[k2, minus[k, k1]]])
+        weights.append(star * shares / size**2)
+    return Triples(np.concatenate(momenta), np.concatenate(weights))
+
+
+def _averaging(operations: Operations, momenta: Any, images: Any) -> tuple[_Moves, ...]:
+    """Fold each star onto one k, average over what keeps that k, and unfold."""
+
+    def moves(g: Any, k: Any, sources: Any, targets: Any = None) -> _Moves:
+        shares = None
+        if targets is not None:
+            shares = targets == np.arange(len(parents))[:, None]
+            shares = shares / shares.sum(axis=1, keepdims=True)
+        u = operations.unitaries(g, momenta[k])
+        return _Moves(sources, u, operations.reverses[g], shares)
+
+    every, parent = np.arange(len(momenta)), images.min(axis=0)
+    parents, star = np.unique(parent, return_inverse=True)
+    keeping, kept = np.nonzero(images[:, parents] == parents)
+    return (
+        moves((images == parent).argmax(axis=0), every, every, star),
+        moves(keeping, parents[kept], kept, kept),
+        moves((images[:, parent] == every).argmax(axis=0), parent, star),
+    )

@@ -1,0 +1,81 @@
+"""What the solvers for crystals return."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+
+from irjax.basis.finite_temp import FiniteTempBasis
+from irjax.crystal.structure import Structure
+from irjax.fitting.diagnosis import Diagnosis, basis_of
+from irjax.molecule.result import EnergyParts
+from irjax.solve.convergence import Convergence
+
+# A result holds an index of these, so that all results of a system have one tree structure.
+METHODS = "hartree-fock", "gw", "gf2", "gw with the head correction"
+WITH_HEAD = METHODS[-1]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, repr=False)
+class Result(Convergence):
+    """A self-consistent solution, with `converged`, `iterations` and `residuals`.
+
+    Matrices are [k, i, j] on the whole mesh, in the orthonormal orbitals of the Hamiltonian.
+    An unrestricted result has a spin axis before k, also in `mu` and `n_electrons`.
+
+    Attributes:
+        energy: That of a cell, the sum of `energy_parts`. The exchange has the Madelung term.
+        density_matrix: Of each spin, or if restricted their sum.
+        mu: The chemical potential.
+        fock: h plus the Hartree and exchange terms.
+        frequencies: The positive sampling frequencies ν.
+        g_iw: Ĝ of one spin on them, as [frequency, k, i, j].
+        sigma_iw: The dynamic self-energy Σ̃, likewise.
+        g_l: The coefficients of G in `basis`, as [l, k, i, j], to evaluate it anywhere.
+        sigma_l: The coefficients of Σ̃.
+        diagnosis: Whether both fit in the basis: the worse of their two diagnoses.
+        n_electrons: In a cell.
+        beta: The inverse temperature.
+    """
+
+    energy: jax.Array
+    energy_parts: EnergyParts
+    density_matrix: jax.Array
+    mu: jax.Array
+    fock: jax.Array
+    frequencies: jax.Array
+    g_iw: jax.Array
+    sigma_iw: jax.Array
+    g_l: jax.Array
+    sigma_l: jax.Array
+    diagnosis: Diagnosis
+    n_electrons: jax.Array
+    beta: jax.Array
+    _method: Any
+    _fixed_mu: Any
+    _structure: Structure
+
+    @property
+    def basis(self) -> FiniteTempBasis:
+        """The fermionic basis of the calculation."""
+        return basis_of(self.diagnosis, self.beta)
+
+    @property
+    def momenta(self) -> Any:
+        """[k, 3], in units of the reciprocal lattice vectors."""
+        return self._structure.momenta.copy()
+
+    def __repr__(self) -> str:
+        return (
+            f"Result(energy={self.energy} per cell, converged={self.converged}, "
+            f"iterations={self.iterations})"
+        )
+
+
+def require_result(result: object) -> None:
+    if not isinstance(result, Result):
+        raise TypeError(
+            f"result must be a crystal.Result, got {type(result).__module__}."
+            f"{type(result).__name__}."
+        )

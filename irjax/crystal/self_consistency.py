@@ -1,0 +1,132 @@
+"""A crystal's way into the engine."""
+
+import os
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from jax.tree_util import Partial
+
+from irjax._arrays import freeze, is_single_precision, is_traced
+from irjax._devices import Devices
+from irjax._memory import checked_if_differentiated
+from irjax.crystal import limits
+from irjax.crystal.approximation import Approximation
+from irjax.crystal.hamiltonian import (
+    Hamiltonian,
+    electrons_by_spin,
+    require_hamiltonian,
+    structure_of,
+)
+from irjax.crystal.model import model_of
+from irjax.crystal.outcome import result_of
+from irjax.crystal.result import METHODS, WITH_HEAD, Result
+from irjax.crystal.start import hartree_fock_start
+from irjax.crystal.symmetry import fields_of_probe
+from irjax.engine import driver
+from irjax.engine.checkpoint import Checkpoint
+from irjax.engine.problem import Problem
+from irjax.linalg import host
+from irjax.molecule.self_consistency import checked_mu
+from irjax.sampling.basis_set import FiniteTempBasisSet
+from irjax.sampling.half_axis import half_axis
+from irjax.sampling.model_bases import require_bases
+from irjax.solve.iteration import Callback, Settings
+
+
+def solve_with(
+    theory: Approximation,
+    system: Hamiltonian,
+    bases: FiniteTempBasisSet,
+    head_correction: bool,
+    symmetry: bool,
+    mu: Any,
+    tol: float | None,
+    max_iterations: int,
+    mixing: float,
+    mixing_depth: int,
+    callback: Callback | None,
+    checkpoint: str | os.PathLike[str] | None,
+    device_mesh: Any,
+) -> Result:
+    require_hamiltonian(system)
+    require_bases(bases, system.h)
+    for name, flag in ("symmetry", symmetry), ("head_correction", head_correction):
+        if not isinstance(flag, bool | np.bool_):
+            raise TypeError(f"{name} must be True or False, got {flag!r}.")
+    if head_correction:
+        require_head(system)
+    if tol is None:
+        tol = 1e-4 if is_single_precision() else 1e-9
+    settings = Settings.checked(tol, mixing, mixing_depth, max_iterations, callback)
+    mu = None if mu is None else checked_mu(mu, system.n_electrons)
+    devices = Devices.of(device_mesh)
+    sizes = limits.sizes_of(system, bases.basis_f.size)
+    require_room = partial(limits.require_room, theory.name, sizes, mixing_depth, devices)
+    require_room()
+
+    model = model_of(
+        system,
+        mu,
+        devices,
+        symmetric=symmetry,
+        with_triples=theory.name == "gf2",
+        with_head=head_correction,
+    )
+    problem = Problem(model, half_axis(bases.basis_f, devices), settings, settings.tol)
+    job = driver.Job(problem, Partial(hartree_fock_start), Partial(result_of, theory))
+    name = WITH_HEAD if head_correction else theory.name
+    file = None
+    if checkpoint is not None:
+        file = partial(_checkpoint, checkpoint, name, system, bases, mu, symmetry)
+    result: Result = driver.solve(job, (theory,), bases, file)
+    return replace(
+        result,
+        energy=checked_if_differentiated(
+            partial(require_room, gradient=True), result.energy
+        ),
+        _method=freeze(np.int32(METHODS.index(name))),
+        _fixed_mu=freeze(np.bool_(mu is not None)),
+        _structure=structure_of(system),
+    )
+
+
+def require_head(system: Hamiltonian) -> None:
+    structure, lacking = structure_of(system), None
+    if structure.cell is not None and structure.cell.dimension < 3:
+        lacking = "three dimensions; in two, ε⁻¹ - 1 vanishes at q = 0"
+    elif not is_traced(system.madelung) and not system.madelung:
+        lacking = 'the Madelung term, which it screens. Use exxdiv="ewald"'
+    elif system.v_static is not None:
+        lacking = "factors without a correction at q = 0, but Green's df_int has its own"
+    elif (
+        structure.waves is None or structure.waves.coefficients.shape[1] != system.v.shape[2]
+    ):
+        lacking = "the factors of from_pyscf, or of read_green with PySCF installed"
+    if lacking:
+        raise ValueError(f"The head correction needs {lacking}.")
+
+
+def _checkpoint(
+    path: Any,
+    method: str,
+    system: Hamiltonian,
+    bases: FiniteTempBasisSet,
+    mu: Any,
+    symmetry: bool,
+) -> Checkpoint:
+    """Of v it holds the mean fields of a dense matrix, which all its factors share."""
+    structure, spins = structure_of(system), len(electrons_by_spin(system))
+    run = {"method": method, "electrons": system.n_electrons, "symmetry": symmetry}
+    run["mu"] = None if mu is None else np.broadcast_to(mu, spins)
+    with host.in_numpy():
+        factors = (v for v in (system.v, system.v_static) if v is not None)
+        fields = np.array([fields_of_probe(structure, v) for v in factors])
+    fingerprint = {
+        "mesh": structure.momenta + 1,
+        "h": np.broadcast_to(system.h, (spins, *system.h.shape[-3:])),
+        "interaction": fields,
+        "madelung": np.array([1 + float(system.madelung)]),
+    }
+    return Checkpoint.of(path, "crystal", bases, run, fingerprint)

@@ -1,0 +1,64 @@
+"""A mesh of momenta, in units of the reciprocal lattice vectors.
+
+A transfer is numbered as the momentum that lies so far from the first: q_n = k_n - k_0.
+"""
+
+from itertools import product
+from typing import Any
+
+import numpy as np
+from scipy.spatial import KDTree
+
+_SAME = 1e-6
+
+
+def checked_momenta(momenta: Any) -> Any:
+    """As [k, 3], if k - p + k' is always among them."""
+    k = np.array(momenta, float)
+    if k.ndim != 2 or not len(k) or not 0 < k.shape[1] <= 3 or not np.isfinite(k).all():
+        raise ValueError(
+            "momenta must be finite and of shape [k, 3], in units of the reciprocal lattice "
+            f"vectors, but have shape {k.shape}."
+        )
+    k = np.pad(k, [(0, 0), (0, 3 - k.shape[1])])
+    if len(set(index_of(k, k).tolist())) < len(k) or (differences(k) < 0).any():
+        raise ValueError(
+            f"These {len(k)} momenta are not closed under momentum transfer: k - p + k' "
+            "must be among them, and each may appear only once. Use a whole uniform mesh, "
+            "such as that of cell.make_kpts."
+        )
+    return k
+
+
+def index_of(momenta: Any, k: Any) -> Any:
+    """Where each of k[..., 3] is in the mesh, or -1."""
+    distance, index = KDTree(_wrapped(momenta), boxsize=1).query(_wrapped(k))
+    return np.where(distance < _SAME, index, -1)
+
+
+def differences(momenta: Any) -> Any:
+    """[k, n]: the index of k - q_n. It is also that of the transfer k - k_n."""
+    return index_of(momenta, momenta[:, None] - momenta + momenta[0])
+
+
+def shortest_transfers(momenta: Any, vectors: Any) -> tuple[Any, Any]:
+    """The indices and Cartesian vectors of the nearest shells of q ≠ 0 that span space."""
+    shifts = np.array(list(product(range(-2, 3), repeat=3)))
+    q = (momenta - momenta[0] + 0.5) % 1 - 0.5
+    q = ((q[:, None] + shifts) @ (2 * np.pi * np.linalg.inv(vectors).T)).reshape(-1, 3)
+    lengths = np.linalg.norm(q, axis=1)
+    order, chosen = np.argsort(lengths)[1:], np.zeros(0, int)
+    while (rank := _rank(q[chosen])) < 3:
+        in_shell = lengths[order] < lengths[order[0]] * (1 + _SAME)
+        if _rank(q[wider := np.append(chosen, order[in_shell])]) > rank:
+            chosen = wider
+        order = order[~in_shell]
+    return chosen // len(shifts), q[chosen]
+
+
+def _rank(rows: Any) -> int:
+    return int(np.linalg.matrix_rank(rows, rtol=_SAME)) if len(rows) else 0
+
+
+def _wrapped(k: Any) -> Any:
+    return k % 1 % 1  # the first turns a tiny negative number into 1.0
