@@ -23,6 +23,7 @@ LAYERS = [
     "lattice",
     "eliashberg",
     "exchange",
+    "crystal",
     "storage",
     "compat",
     "plot",
@@ -100,7 +101,7 @@ def test_every_export_is_documented():
     reference = "".join(p.read_text(encoding="utf-8") for p in (ROOT / "docs").glob("*.md"))
     for module in (
         irjax,
-        *(getattr(irjax, name) for name in (*PHYSICS, "continuation", "plot")),
+        *(getattr(irjax, name) for name in (*PHYSICS, "crystal", "continuation", "plot")),
     ):
         for name in module.__all__:
             assert getattr(module, name).__doc__

@@ -1,10 +1,21 @@
 """Self-consistent Hartree-Fock, GF2 and GW for crystals."""
 
 from irjax.crystal.gf2 import gf2
+from irjax.crystal.green_files import read_green
 from irjax.crystal.gw import gw
 from irjax.crystal.hamiltonian import Hamiltonian
 from irjax.crystal.hartree_fock import hartree_fock
 from irjax.crystal.mean_field import from_pyscf
+from irjax.crystal.potentials import thermodynamics
 from irjax.crystal.result import Result
 
-__all__ = ["Hamiltonian", "Result", "from_pyscf", "gf2", "gw", "hartree_fock"]
+__all__ = [
+    "Hamiltonian",
+    "Result",
+    "from_pyscf",
+    "gf2",
+    "gw",
+    "hartree_fock",
+    "read_green",
+    "thermodynamics",
+]

@@ -1,7 +1,7 @@
 """The parts of GW at one transfer q, tuned: all products are of real matrices.
 
 G and Σ̃ are [k, τ, σ, i, j]. A Hermitian function S + iA of the channels Q is held as the
-real S + A, which halves its products. If it is `even` about β/2, it is held at τ ≥ β/2 alone.
+real S + A, which halves its products. If it is `even` about β/2, only τ ≥ β/2 is held.
 """
 
 from collections.abc import Callable

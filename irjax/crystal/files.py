@@ -1,4 +1,4 @@
-"""A Hamiltonian in irjax's `.npz`. Its bulk is L(k, p) for p ≤ k, and then any static set."""
+"""A Hamiltonian in irjax's `.npz`. Its bulk is L(k, p) for p ≤ k, then any static set."""
 
 import math
 import os

@@ -167,8 +167,8 @@ def _checked_matrices(x: Any, name: str, shape: tuple[int, ...]) -> jax.Array:
     x = as_inexact(x, name)
     if x.shape not in (shape, (2, *shape)) or not x.size:
         raise ValueError(
-            f"{name} must be [k, i, j] or [spin, k, i, j], with [k, i, j] = {shape}, but has "
-            f"shape {x.shape}."
+            f"{name} must be [k, i, j] or [spin, k, i, j], with [k, i, j] = {shape}, but "
+            f"has shape {x.shape}."
         )
     if not is_traced(x):
         _require_adjoint(np.asarray(x), np.asarray(x), name, "Hermitian at each k")

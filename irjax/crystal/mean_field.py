@@ -93,8 +93,8 @@ def _supported(mean_field: Any) -> Any:
         raise ValueError(f'exxdiv must be "ewald" or None, but is {source.exxdiv!r}.')
     if source.cell.dimension < 2:
         raise ValueError(
-            f"The cell has {source.cell.dimension} periodic dimensions, but two or three are "
-            "supported. Put a chain into a wide box, with a mesh of one point across."
+            f"The cell has {source.cell.dimension} periodic dimensions, but it needs two "
+            "or three. Put a chain into a wide box, with a mesh of one point across."
         )
     if source is not mean_field and mean_field.mo_coeff is not None:
         source = copy.copy(source)

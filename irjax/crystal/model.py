@@ -64,7 +64,7 @@ class Model(problem.Model):
 
     def mean_fields(self, rho: jax.Array) -> tuple[jax.Array, jax.Array]:
         """Hartree's, and the exchange."""
-        return _mean_fields(replace(self, repulsion=self.unit), rho)
+        return _mean_fields(replace(self, repulsion=xp.ones_like(self.constant)), rho)
 
     def observe(
         self, axis: HalfAxis, sigma: SelfEnergy, g: Green, image: SelfEnergy
@@ -112,7 +112,7 @@ def model_of(
 ) -> Model:
     structure = structure_of(system)
     absent, points = structure.absent, len(structure.momenta)
-    fixed = freeze(
+    fixed: Any = freeze(
         (
             np.pad(np.ones(points), (0, -points % devices.count)),
             None if absent is None else structure.overlap_to_the(0),
@@ -128,7 +128,7 @@ def model_of(
     assert v is not None
     light = system.h, system.guess, mu, freeze(np.array(electrons_by_spin(system), float))
     h, guess, mu, count, kept = host.run(_arrays, devices, fixed[1], *light)
-    unit = freeze(1.0)
+    unit: Any = freeze(1.0)
     model = Model(
         h, fixed[0], count, mu, unit, unit, v, v_static, system.madelung, system.constant,
         guess, kept, group, devices,

@@ -1,4 +1,4 @@
-"""Which terms of a sum over momenta the symmetry leaves to compute, and how often each counts.
+"""Which terms of a sum over momenta the symmetry leaves to compute, and their weights.
 
 One term stands for its whole orbit. The weighted sum of those terms, averaged over the
 group, is the whole sum. So only orbitals are ever rotated, and never the fitting functions.

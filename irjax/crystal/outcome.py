@@ -38,7 +38,7 @@ def result_of(
     mu, count = (mu, host.stop_gradient(count)) if model.mu is None else (model.mu, count)
     stacks = {"g_iw": g.iw, "sigma_iw": sigma.dynamic}
     stacks |= {"g_l": problem.fit(g.iw), "sigma_l": problem.fit(sigma.dynamic)}
-    later: Any = dict.fromkeys([*stacks, "_method", "_fixed_mu", "_structure"])
+    later: Any = dict.fromkeys([*stacks, "_method", "_fixed_mu", "_symmetric", "_structure"])
     result = Result(
         report.converged,
         report.iterations,

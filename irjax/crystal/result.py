@@ -25,7 +25,7 @@ class Result(Convergence):
     An unrestricted result has a spin axis before k, also in `mu` and `n_electrons`.
 
     Attributes:
-        energy: That of a cell, the sum of `energy_parts`. The exchange has the Madelung term.
+        energy: That of a cell, the sum of `energy_parts`. The exchange has Madelung's term.
         density_matrix: Of each spin, or if restricted their sum.
         mu: The chemical potential.
         fock: h plus the Hartree and exchange terms.
@@ -54,6 +54,7 @@ class Result(Convergence):
     beta: jax.Array
     _method: Any
     _fixed_mu: Any
+    _symmetric: Any  # whether the solver was to keep the symmetry
     _structure: Structure
 
     @property

@@ -52,8 +52,8 @@ def _term(v: Interaction, g: jax.Array, closing: Closing, momenta: jax.Array) ->
     times, spins, n = g.shape[1:4]
     k, k1, k2, k3 = momenta
     factors = between(v.factors, jnp.stack([k, k3, k, k3]), jnp.stack([k1, k2, k2, k1]))
-    direct = _integrals(*factors[:2], v.signs_at(k == k1))
-    exchanged = _integrals(*factors[2:], v.signs_at(k == k2)).swapaxes(1, 3)
+    direct = _integrals(factors[0], factors[1], v.signs_at(k == k1))
+    exchanged = _integrals(factors[2], factors[3], v.signs_at(k == k2)).swapaxes(1, 3)
 
     opening = _in_parts(einsum("ilab->lbai", direct), 1).reshape(2 * n, -1)
     closings = [

@@ -88,6 +88,7 @@ def solve_with(
         ),
         _method=freeze(np.int32(METHODS.index(name))),
         _fixed_mu=freeze(np.bool_(mu is not None)),
+        _symmetric=freeze(np.bool_(symmetry)),
         _structure=structure_of(system),
     )
 
@@ -118,8 +119,12 @@ def _checkpoint(
 ) -> Checkpoint:
     """Of v it holds the mean fields of a dense matrix, which all its factors share."""
     structure, spins = structure_of(system), len(electrons_by_spin(system))
-    run = {"method": method, "electrons": system.n_electrons, "symmetry": symmetry}
-    run["mu"] = None if mu is None else np.broadcast_to(mu, spins)
+    run = {
+        "method": method,
+        "electrons": system.n_electrons,
+        "symmetry": symmetry,
+        "mu": None if mu is None else np.broadcast_to(mu, spins),
+    }
     with host.in_numpy():
         factors = (v for v in (system.v, system.v_static) if v is not None)
         fields = np.array([fields_of_probe(structure, v) for v in factors])

@@ -1,4 +1,4 @@
-"""What is fixed about a crystal and its orbitals. It stays on the host, in double precision."""
+"""What is fixed about a crystal and its orbitals. It stays in NumPy's double precision."""
 
 import hashlib
 import json

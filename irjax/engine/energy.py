@@ -54,6 +54,7 @@ def functional(problem: Problem, theory: Theory, g: Green) -> jax.Array:
 
 def slope_at_fixed_g(problem: Problem, theory: Theory, g: Green, change: Model) -> jax.Array:
     """Of the functional. Leaves whose change is a symbolic zero cost nothing."""
+    structure: Any
     leaves, structure = jax.tree.flatten(problem.model)
     moving = {
         index: x

@@ -7,6 +7,7 @@ derivative is that of the last two terms at fixed G, with no linear solve.
 """
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax
@@ -24,7 +25,7 @@ from irjax.engine.energy import (
     per_cell,
     slope_at_fixed_g,
 )
-from irjax.engine.problem import Green, Model, Problem, Theory
+from irjax.engine.problem import Green, Model, Problem, Response, Theory
 from irjax.engine.solution import Solution
 from irjax.linalg.determinants import log_det_of_one_plus
 from irjax.linalg.special import log_fermi
@@ -34,7 +35,7 @@ from irjax.linalg.stacks import eigh, trace
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Thermodynamics:
-    """The potentials of a solution, for a lattice per site.
+    """The potentials of a solution, for a lattice per site and for a crystal per cell.
 
     Attributes:
         grand_potential: Ω.
@@ -45,6 +46,23 @@ class Thermodynamics:
     grand_potential: jax.Array
     free_energy: jax.Array
     entropy: jax.Array
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class OneOf(Theory):
+    """For a result that has passed through jit or vmap, so that its method is traced."""
+
+    index: jax.Array
+    theories: tuple[Theory, ...]
+
+    def __call__(self, problem: Problem, g_iw: jax.Array, own: Any) -> Response:
+        branches = [lambda t=t: t(problem, g_iw, own).dynamic for t in self.theories]
+        return Response(lax.switch(self.index, branches))
+
+    def functional(self, problem: Problem, g_iw: jax.Array) -> jax.Array:
+        branches = [partial(t.functional, problem, g_iw) for t in self.theories]
+        return jnp.asarray(lax.switch(self.index, branches))
 
 
 def potentials(

@@ -55,7 +55,7 @@ def unpacked(y: Any) -> Any:
 
 
 def as_real_matrix(x: Any, interleaved: bool = False) -> Any:
-    """What acts on a vector's real parts followed by its imaginary ones, or on their pairs."""
+    """What acts on a vector's real parts and then its imaginary ones, or on their pairs."""
     columns, rows = (-1, -3) if interleaved else (-2, -4)
     halves = [xp.stack(row, axis=columns) for row in ((x.real, -x.imag), (x.imag, x.real))]
     return xp.stack(halves, axis=rows).reshape(*x.shape[:-2], 2 * x.shape[-2], -1)

@@ -1,19 +1,19 @@
 """The thermodynamics of a molecule: from a result back to what the engine solved."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from irjax._arrays import is_traced, required, working_rounding
 from irjax.engine import own_theory
-from irjax.engine.problem import Problem, Response, SelfEnergy, Theory
+from irjax.engine.problem import Problem, SelfEnergy, Theory
 from irjax.engine.solution import Solution, following
 from irjax.engine.thermodynamics import (
+    OneOf,
     Thermodynamics,
     if_sound,
     is_solved,
@@ -63,28 +63,12 @@ def thermodynamics(system: Hamiltonian, result: Result) -> Thermodynamics:
     inputs = system, orthonormal_model(system, None), half_axis(result.basis)
     evaluate = partial(_evaluate, *inputs, in_basis(result, None))
     if is_traced(method):
-        values, solved = evaluate(_OneOf(result._method))
+        values, solved = evaluate(OneOf(result._method, _THEORIES))
     elif method == UNRECORDED:
         values, solved = _of_whichever_fits(evaluate)
     else:
         values, solved = evaluate(_THEORIES[int(method)])
     return if_sound(values, sound, solved)
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class _OneOf(Theory):
-    """For a result that has passed through jit or vmap, so that its method is traced."""
-
-    index: jax.Array
-
-    def __call__(self, problem: Problem, g_iw: jax.Array, own: Any) -> Response:
-        branches = [lambda t=t: t(problem, g_iw, own).dynamic for t in _THEORIES]
-        return Response(lax.switch(self.index, branches))
-
-    def functional(self, problem: Problem, g_iw: jax.Array) -> jax.Array:
-        branches = [partial(t.functional, problem, g_iw) for t in _THEORIES]
-        return jnp.asarray(lax.switch(self.index, branches))
 
 
 def _of_whichever_fits(evaluate: Any) -> Any:
@@ -96,7 +80,7 @@ def _of_whichever_fits(evaluate: Any) -> Any:
             return values, solved
         verdicts.append(solved)
     if is_traced(solved):
-        return evaluate(_OneOf(jnp.array(verdicts).argmax()))
+        return evaluate(OneOf(jnp.array(verdicts).argmax(), _THEORIES))
     return values, solved
 
 

@@ -28,6 +28,7 @@ def record_of(result: Result, arrays: Arrays) -> bases.Record:
         "version": VERSION,
         "method": METHODS[int(result._method)],
         "fixed_mu": bool(result._fixed_mu),
+        "symmetry": bool(result._symmetric),
         **structure_of(result).record(arrays),
         **solutions.record_of(result, arrays),
     }
@@ -39,6 +40,7 @@ def restored(record: bases.Record, arrays: Arrays) -> Result:
             energy_parts=EnergyParts(*(arrays[f"energy_{name}"] for name in _PARTS)),
             _method=np.int32(METHODS.index(record["method"])),
             _fixed_mu=record["fixed_mu"],
+            _symmetric=record["symmetry"],
             _structure=Structure.restored(record, arrays),
             **solutions.restored(record, arrays),
             **{name: member(name, arrays) for name in _ARRAYS},

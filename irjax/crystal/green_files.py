@@ -1,0 +1,117 @@
+"""A Hamiltonian from the input of the Green package."""
+
+import os
+import warnings
+from functools import partial
+from typing import Any, cast
+
+import numpy as np
+from scipy.special import expit
+
+from irjax.crystal import cells
+from irjax.crystal.hamiltonian import Hamiltonian
+from irjax.crystal.importing import File, Integrals, hamiltonian_of
+from irjax.crystal.space_group import Operations
+from irjax.crystal.structure import Cell, Structure
+from irjax.crystal.zone import checked_momenta
+from irjax.engine.fermi_level import of_levels
+from irjax.formats import green_input
+from irjax.linalg import host
+
+_BETA_OF_GUESS = 1e4
+
+
+def read_green(path: str | os.PathLike[str], *, file: File = None) -> Hamiltonian:
+    """The crystal of Green's `input.h5`, in Löwdin's orbitals. It needs h5py.
+
+    The folder `df_hf_int` beside it gives the static terms, and `df_int`, if it is there,
+    the correlation. The exchange has the Madelung term. A file with two spins gives an
+    unrestricted system, with the electrons that its Fock matrices hold below a common μ.
+    The space group is used if PySCF is installed.
+
+    Args:
+        path: `input.h5`, or its folder.
+        file: As for `from_pyscf`.
+    """
+    source = green_input.read(path)
+    momenta, folder = checked_momenta(source.momenta), source.path.parent
+    names = ["df_int"] * (folder / "df_int").exists() + ["df_hf_int"]
+    sets = [green_input.Factors(source, folder / name) for name in names]
+    if len(sets) == 2 and _are_equal(sets[0], sets[1], len(momenta)):
+        del sets[1]
+    channels = max(x.channels for x in sets)
+    density, counts = _filled(source)
+    integrals = Integrals(
+        momenta,
+        *_cell_of(source),
+        source.overlap[0],
+        source.h[0] if np.array_equal(source.h[0], source.h[-1]) else source.h,
+        tuple(partial(_padded, x, channels) for x in sets),
+        channels,
+        None,
+        counts,
+        source.nuclear_energy,
+        source.madelung,
+        density,
+    )
+    return hamiltonian_of(integrals, file)
+
+
+def _are_equal(one: Any, other: Any, points: int) -> bool:
+    pairs = zip(*np.tril_indices(points), strict=True)
+    return all(np.array_equal(one(k, p), other(k, p)) for k, p in pairs)
+
+
+def _padded(factors: green_input.Factors, channels: int, k: int, p: int) -> Any:
+    return np.pad(factors(k, p), [(0, channels - factors.channels), (0, 0), (0, 0)])
+
+
+def _filled(source: green_input.Input) -> tuple[Any, Any]:
+    """The density of the file's Fock matrices, and the electrons in a cell."""
+    spins, points, n, _ = source.fock.shape
+    structure = Structure(source.momenta, Operations.identity(n), overlap=source.overlap[0])
+    x, absent = structure.overlap_to_the(-0.5), structure.absent
+    fock = x @ source.fock @ x + (0 if absent is None else 1e3 * absent)
+    levels, orbitals = cast(Any, np.linalg.eigh(fock))
+    with host.in_numpy(), np.errstate(all="ignore"):
+        mu = of_levels(levels, _BETA_OF_GUESS, source.electrons * points * spins / 2)
+    f, orbitals = expit(_BETA_OF_GUESS * (mu - levels)), x @ orbitals
+    density = orbitals * f[..., None, :] @ orbitals.conj().mT
+    if spins == 1:
+        return 2 * density[0], source.electrons
+    up = round(2 * f[0].sum()) / 2 / points  # equal spins may share an odd number
+    return density, (up, source.electrons - up)
+
+
+def _cell_of(source: green_input.Input) -> tuple[Cell | None, Any]:
+    """Ours, and PySCF's."""
+    try:
+        stated = source.cell or {}
+        cell = Cell(
+            stated["a"].tolist(),
+            int(stated.get("dimension", 3)),
+            [[str(label), [float(x) for x in at]] for label, at in stated["_atom"]],
+            stated["_basis"],
+            bool(stated.get("cart", False)),
+            source.madelung,
+        )
+        built = cells.rebuilt(cell)
+        overlap = built.pbc_intor("int1e_ovlp", kpts=built.get_abs_kpts(source.momenta))
+        if np.abs(np.array(overlap) - source.overlap[0]).max() > 1e-5:
+            raise ValueError
+    except ImportError:
+        return cell, None
+    except (AttributeError, KeyError, TypeError, ValueError, RuntimeError):
+        warnings.warn(
+            f"{source.path}: its orbitals are not those of its cell, as after --orth. So "
+            "only time reversal is used, and there are no bands along a path.",
+            RuntimeWarning,
+            stacklevel=3,
+        )
+        return None, None
+    if cell.dimension < 3:
+        raise ValueError(
+            f"{source.path}: in two dimensions one factor has a negative sign, which "
+            "Green's files do not hold. Use crystal.from_pyscf."
+        )
+    return cell, built
