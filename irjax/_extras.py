@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import Any
 
-_EXTRAS = {"h5py": "hdf5", "matplotlib": "plot", "pyscf": "chem"}
+_EXTRAS = {"ase": "structures", "h5py": "hdf5", "matplotlib": "plot", "pyscf": "chem"}
 
 
 def import_extra(module: str, purpose: str) -> Any:

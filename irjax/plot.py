@@ -7,11 +7,13 @@ import numpy as np
 
 from irjax._arrays import is_traced
 from irjax._extras import import_extra
+from irjax._units import HARTREE
 from irjax.basis.abstract import AbstractBasis, require_basis
 from irjax.basis.finite_temp import FiniteTempBasis
 from irjax.solve.convergence import Convergence
 
 __all__ = [
+    "bands",
     "basis_functions",
     "coefficients",
     "convergence",
@@ -28,6 +30,7 @@ _OF_REAL_AXIS = {
     "dos": r"$N_S(\omega)/N(0)$",
 }
 _DOS_IN_EDGES, _HIGHEST_DOS = 5, 5
+_VALENCE_SHOWN, _CONDUCTION_SHOWN = 25, 10  # eV
 
 
 def basis_functions(
@@ -242,6 +245,36 @@ def spectral_map(
     ax.figure.colorbar(image, extend="max")
     ax.set_xticks(along[marked], corners)
     ax.set(ylabel=r"$\omega$", xlim=along[[0, -1]])
+    return ax
+
+
+def bands(found: Any, *, label: str | None = None, ax: Any = None) -> Any:
+    """A result of `crystal.bands` near its Fermi level, in eV. Its uncertainty is shaded."""
+    from irjax.crystal import Bands  # the other plots need not wait for it
+
+    if not isinstance(found, Bands):
+        raise TypeError(
+            f"Expected the result of crystal.bands, got a {type(found).__name__}."
+        )
+    shape = -1, *found.energies.shape[-2:]
+    energies = HARTREE * (found.energies - found.fermi_level).reshape(shape)
+    errors, ax = HARTREE * found.uncertainties.reshape(shape), _axes(ax)
+    names = [label] if len(energies) == 1 else [f"{label or 'spin'} {x}" for x in "↑↓"]
+    for name, curves, widths in zip(names, energies, errors, strict=True):
+        colour = ax.plot(found.distances, curves[:, 0], label=name)[0].get_color()
+        ax.plot(found.distances, curves[:, 1:], color=colour)
+        for low, high in zip((curves - widths).T, (curves + widths).T, strict=True):
+            ax.fill_between(found.distances, low, high, color=colour, alpha=0.2, linewidth=0)
+    above = energies[energies > 0.5]
+    top = (above.min() if above.size else 0) + _CONDUCTION_SHOWN
+    shown = energies[(energies > -_VALENCE_SHOWN) & (energies < top)]
+    ax.axhline(0, color="grey", linewidth=0.8)
+    ax.set_xticks(found.corners, found.labels, parse_math=False)
+    ax.grid(axis="x")
+    ax.set(xlim=found.corners[[0, -1]], ylabel="$E - E_F$ (eV)")
+    ax.set_ylim(shown.min(initial=0) - 1, shown.max(initial=0) + 1)
+    if names[0]:
+        ax.legend()
     return ax
 
 

@@ -72,6 +72,15 @@ def test_four_devices():
 
 
 @pytest.mark.long
+def test_crystals_on_four_devices():
+    """Neither the transfers nor the three momenta of the second case divide evenly."""
+    (record,) = records_of(["crystal gw,crystal gf2"])
+    for job in record:
+        assert_as_on_one_device(record, job)
+    assert set(record["crystal gw"]["shares"]) == {0.25}
+
+
+@pytest.mark.long
 def test_two_processes(tmp_path):
     if not socket.gethostbyname(socket.gethostname()).startswith("127."):
         pytest.skip("JAX's CPU collectives would listen on an outside interface")

@@ -5,9 +5,11 @@ from typing import Any
 import numpy as np
 
 from irjax import MatsubaraSampling, plot
+from irjax._units import HARTREE
 from irjax.cli.plotting import panels
 
 _NAMED_PAIRS = 10  # as many as there are colours
+_BROADENING = 0.3  # eV
 
 
 def of_basis(path: str, basis: Any) -> None:
@@ -21,6 +23,27 @@ def of_basis(path: str, basis: Any) -> None:
 
 def of_molecule(path: str, result: Any) -> None:
     with panels(path, 2) as axes:
+        _solution(axes, result, result.g_l, result.sigma_l)
+
+
+def of_crystal(path: str, result: Any, levels: Any, route: Any) -> None:
+    from irjax.crystal.band_structure import bands_of
+
+    if levels is None or route is None:
+        return of_molecule(path, result)
+    with panels(path, 4) as (left, right, *axes):
+        bands = bands_of(result, levels, route)
+        window = plot.bands(bands, ax=left).get_ylim()
+        omega = np.linspace(window[0], window[1], 800)
+        dos = levels.density_of_states(
+            bands.fermi_level + omega / HARTREE, _BROADENING / HARTREE
+        )
+        right.plot(np.asarray(dos) / HARTREE, omega)
+        right.set(xlabel="states per eV and cell", ylabel=left.get_ylabel(), ylim=window)
+        right.set_title(f"on the mesh, broadened by {_BROADENING:g} eV")
+        gap, error = (HARTREE * float(x) for x in (levels.gap, levels.mesh_uncertainty))
+        doubt = f" ± {error:.2f} from the mesh" * bool(np.isfinite(error))
+        left.set_title(f"gap in eV: {gap:.2f}{doubt}" if gap else "a metal")
         _solution(axes, result, result.g_l, result.sigma_l)
 
 

@@ -1,6 +1,7 @@
 """Argument parsing, and the exit status of every command."""
 
 import argparse
+import errno
 import os
 import sys
 from collections.abc import Sequence
@@ -84,6 +85,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         if error.filename is None:
             raise
         problem = f"cannot read {error.filename}: {error.strerror}. Check the path."
+        if error.errno == errno.ENOSPC:
+            problem = f"cannot write {error.filename}: {error.strerror}."
     except (ValueError, MemoryError, ImportError) as error:
         problem = str(error)
     print(f"irjax {arguments.command}: error: {problem}", file=sys.stderr)

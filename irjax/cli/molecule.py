@@ -4,20 +4,21 @@ import argparse
 from functools import partial
 from typing import Any
 
-from irjax.cli import plotting, solving
+from irjax.cli import crystal, plotting, solving
 from irjax.cli.output import print_json, progress
 from irjax.cli.water import EXAMPLE
 
-_HEAVY, _RATE_OF_A_CPU = 2e12, 4e10  # operations, and those of a second
 _SUMMARIES = {
-    "gf2": "self-consistent second-order perturbation theory for a molecule",
-    "gw": "self-consistent GW for a molecule",
+    "gf2": "self-consistent second-order perturbation theory for a molecule or a crystal",
+    "gw": "self-consistent GW for a molecule or a crystal",
 }
 _EXAMPLES = """examples:
   irjax {0}
   irjax {0} FCIDUMP --beta 100 --json
   irjax {0} water.xyz --basis cc-pvdz --density-fit --frozen-core
-  irjax {0} OH.xyz --basis cc-pvdz --spin 1 --checkpoint OH.chk -o OH.npz"""
+  irjax {0} OH.xyz --basis cc-pvdz --spin 1 --checkpoint OH.chk -o OH.npz
+  irjax {0} Si.cif --basis gth-szv --pseudo gth-pade --mesh 2 2 2 --save-system Si.npz
+  irjax {0} Si.npz --plot bands.png"""
 
 
 def add_commands(commands: Any) -> None:
@@ -32,7 +33,13 @@ def add_commands(commands: Any) -> None:
         )
         parser.set_defaults(run=_run)
         add = parser.add_argument
-        add("file", nargs="?", metavar="FILE", help="FCIDUMP, or XYZ in Å (default: water)")
+        add(
+            "file",
+            nargs="?",
+            metavar="FILE",
+            help="FCIDUMP, or XYZ in Å; for a crystal extended XYZ, CIF, POSCAR, a saved "
+            "system or Green's input.h5 (default: water)",
+        )
         add("--beta", type=float, default=1000.0, help="1/temperature (default: 1000)")
         add(
             "--mu", type=float, help="fix the chemical potential, and not the electron count"
@@ -59,7 +66,7 @@ def add_commands(commands: Any) -> None:
             help="of an FCIDUMP: 8 for real orbitals, 4 for complex (default: worked out)",
         )
 
-        add = parser.add_argument_group("for an XYZ file, which needs PySCF").add_argument
+        add = parser.add_argument_group("for a structure, which needs PySCF").add_argument
         add("--basis", metavar="NAME", help="such as cc-pvdz")
         add("--charge", type=int, metavar="N", help="default: the title's, or 0")
         add(
@@ -72,6 +79,7 @@ def add_commands(commands: Any) -> None:
         add("--density-fit", action="store_true", default=None, help="fit the integrals")
         add("--aux-basis", metavar="NAME", help="fit them in this (default: PySCF's choice)")
 
+        crystal.add_options(parser, with_head=name == "gw")
         solving.add_accuracy_options(parser, "integrals", "1e-9")
 
         add = parser.add_argument_group("output").add_argument
@@ -79,13 +87,23 @@ def add_commands(commands: Any) -> None:
         add(
             "--quasiparticles",
             action="store_true",
-            help="also the ionisation energy and the electron affinity, in eV",
+            help="also the ionisation energy and the electron affinity, or all a crystal's "
+            "levels, in eV",
         )
-        plotting.add_option(add, "the convergence and the IR coefficients")
+        plotting.add_option(
+            add, "the convergence, the IR coefficients and a crystal's bands"
+        )
         add("--json", action="store_true", help="print the result as JSON")
 
 
 def _run(arguments: argparse.Namespace) -> int:
+    if crystal.is_meant(arguments):
+        return crystal.run(arguments)
+    crystal.require_none_of_its_options(arguments)
+    return _run_molecule(arguments)
+
+
+def _run_molecule(arguments: argparse.Namespace) -> int:
     from irjax import molecule
     from irjax.cli.molecule_input import read_system
     from irjax.cli.molecule_report import print_result, quasiparticle_record, record_of
@@ -107,11 +125,7 @@ def _run(arguments: argparse.Namespace) -> int:
         progress(f"frozen core: {system.core.shape[-1]} of those orbitals")
     solving.show_bases(bases)
     sizes = valence_shape(system), len(electrons_by_spin(system)), bases.basis_f.size
-    if (work := operations(arguments.command, *sizes)) > _HEAVY:
-        progress(
-            f"a large job: an iteration takes {work / 1e12:.1f} TFLOP, or up to "
-            f"{work / _RATE_OF_A_CPU / 60:.0f} min on a small CPU"
-        )
+    solving.announce_if_heavy(operations(arguments.command, *sizes))
 
     solve = partial(getattr(molecule, arguments.command), system, bases, mu=arguments.mu)
     result = solving.iterated(arguments, solve, energy=(16, 9))

@@ -27,12 +27,7 @@ def record_of(
     counts = result.n_electrons.tolist()
     spin = counts[0] - counts[1] if isinstance(counts, list) else 0.0
     return {
-        "method": method,
-        "converged": bool(result.converged),
-        "iterations": int(result.iterations),
-        "residual": float(result.residual),
-        "energy": float(result.energy),
-        "energy_parts": {k: float(v) for k, v in vars(result.energy_parts).items()},
+        **energy_record(method, result),
         "mu": (result.mu if has_spin else result.mu[0]).tolist(),
         "electrons": float(np.sum(counts)),
         "spin": spin if has_spin else None,
@@ -47,6 +42,17 @@ def record_of(
         else None,
         "spin_squared": float(spin_squared(system, result)) if common and has_spin else None,
         **accuracy_record(result, bases),
+    }
+
+
+def energy_record(method: str, result: Any) -> dict[str, Any]:
+    return {
+        "method": method,
+        "converged": bool(result.converged),
+        "iterations": int(result.iterations),
+        "residual": float(result.residual),
+        "energy": float(result.energy),
+        "energy_parts": {k: float(v) for k, v in vars(result.energy_parts).items()},
     }
 
 
@@ -74,12 +80,15 @@ def _unpaired(system: Any, result: Any) -> float | None:
     return float(np.abs(np.linalg.eigvals(polarisation)).sum())
 
 
-def print_result(record: dict[str, Any]) -> None:
+def print_outcome(record: dict[str, Any]) -> None:
     outcome = "converged" if record["converged"] else "NOT CONVERGED"
     print(f"{record['method'].upper()} {outcome} after {record['iterations']} iterations")
+
+
+def energy_rows(record: dict[str, Any], total: str) -> list[tuple[str, str]]:
     parts = record["energy_parts"].items()
     energies = [
-        ("total energy", record["energy"]),
+        (total, record["energy"]),
         *((f"  {name.replace('_', '-')}", value) for name, value in parts),
     ]
     counts = [("electrons", record["electrons"])]
@@ -89,12 +98,17 @@ def print_result(record: dict[str, Any]) -> None:
         counts.append(("  up - down", record["spin"]))
         if record["unpaired"] is not None:
             counts.append(("  unpaired", record["unpaired"]))
-        if record["spin_squared"] is not None:
+        if record.get("spin_squared") is not None:
             counts.append(("<S^2> of the density", record["spin_squared"]))
     else:
         energies.append(("chemical potential", record["mu"]))
     rows = [(label, f"{value:16.9f} Hartree") for label, value in energies]
-    rows += [(label, f"{value:16.9f}") for label, value in counts]
+    return rows + [(label, f"{value:16.9f}") for label, value in counts]
+
+
+def print_result(record: dict[str, Any]) -> None:
+    print_outcome(record)
+    rows = energy_rows(record, "total energy")
     for key in _EDGES:
         if np.isfinite(record.get(key, np.nan)):
             rows.append((key.replace("_", " "), f"{record[key]:11.4f}      eV"))

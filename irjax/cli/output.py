@@ -1,15 +1,37 @@
 """Results go to standard output, and everything else to standard error."""
 
+import errno
 import json
 import math
 import sys
+import threading
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+_TICK = 15.0  # seconds
+
 
 def progress(line: str) -> None:
     print(line, file=sys.stderr, flush=True)
+
+
+@contextmanager
+def ticking(work: str) -> Iterator[None]:
+    """For work that cannot tell how far it has come."""
+    start, done = time.monotonic(), threading.Event()
+
+    def tick() -> None:
+        while not done.wait(max(_TICK, (time.monotonic() - start) / 10)):
+            progress(f"  {time.monotonic() - start:.0f} s so far")
+
+    progress(work)
+    threading.Thread(target=tick, daemon=True).start()
+    try:
+        yield
+    finally:
+        done.set()
 
 
 @contextmanager
@@ -18,7 +40,7 @@ def writing(path: str | None) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        if error.filename is None or error.filename != path:
+        if error.filename is None or error.filename != path or error.errno == errno.ENOSPC:
             raise
         raise ValueError(f"cannot write {path}: {error.strerror}. Check the path.") from None
 

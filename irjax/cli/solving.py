@@ -15,6 +15,7 @@ from irjax.cli.output import progress, writing
 from irjax.formats.atomic import require_writable
 
 _LONG_ITERATION = 15.0  # seconds
+_HEAVY, _RATE_OF_A_CPU = 2e12, 4e10  # operations, and those of a second
 
 
 def add_accuracy_options(
@@ -77,14 +78,23 @@ def add_file_options(add: Any, checkpoint: bool = False) -> None:
 def require_usable_files(arguments: argparse.Namespace, *inputs: Any) -> None:
     """A fault in a name must show before the run, not after it."""
     checkpoint = vars(arguments).get("checkpoint")
-    outputs = [os.path.realpath(p) for p in (arguments.output, checkpoint) if p is not None]
+    saved = [x for x in map(vars(arguments).get, ("output", "save_system")) if x is not None]
+    outputs = [os.path.realpath(p) for p in (*saved, checkpoint) if p is not None]
     if len(set(outputs) - {os.path.realpath(p) for p in inputs if p}) < len(outputs):
-        raise ValueError("The input, --checkpoint and --output must be different files.")
-    if arguments.output is not None:
-        _require_usable_output(arguments.output)
+        raise ValueError("The input, --checkpoint and each output must be different files.")
+    for path in saved:
+        _require_usable_output(path)
     if checkpoint is not None:
         with writing(checkpoint):
             require_writable(checkpoint)
+
+
+def announce_if_heavy(operations: float) -> None:
+    if operations > _HEAVY:
+        progress(
+            f"a large job: an iteration takes {operations / 1e12:.1f} TFLOP, or up to "
+            f"{operations / _RATE_OF_A_CPU / 60:.0f} min on a small CPU"
+        )
 
 
 def iterated(
@@ -136,7 +146,7 @@ def _require_usable_output(path: str) -> None:
     if os.path.exists(path) and os.path.getsize(path) and not zipfile.is_zipfile(path):
         raise ValueError(
             f"{path} exists and is not an .npz file, so it will not be replaced. Give "
-            "--output another name."
+            "the output another name."
         )
 
 

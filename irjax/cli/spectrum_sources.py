@@ -156,7 +156,9 @@ def _described(arguments: argparse.Namespace, method: str, found: Any) -> dict[s
         if not abs(np.trapezoid(abs(a), omega) / np.abs(weights).sum() - 1) > 0.01:
             break
         omega = np.linspace(omega[0], omega[-1], 4 * len(omega) - 3)  # a peak was missed
-    record |= {"weight": float(weights.sum())} | _curve(found, omega, broadening)
+    record |= {"weight": float(weights.sum())} | _curve(
+        found.spectral_function, omega, broadening
+    )
     if arguments.error_band:
         progress("resampling")
         record["error_band"] = found.error_band(omega, broadening).tolist()
@@ -175,8 +177,8 @@ def _energies(arguments: argparse.Namespace, x: Any, weights: Any, sharp: bool) 
     ) * sharp if arguments.broadening is None else arguments.broadening
 
 
-def _curve(found: Any, omega: Any, broadening: float) -> dict[str, Any]:
-    a = found.spectral_function(omega, broadening)
+def _curve(spectrum: Any, omega: Any, broadening: float) -> dict[str, Any]:
+    a = spectrum(omega, broadening)
     return {"broadening": broadening, "omega": omega.tolist(), "spectrum": a.tolist()}
 
 
@@ -201,15 +203,28 @@ def _of_result(arguments: argparse.Namespace, result: Any) -> dict[str, Any]:
         edges = np.nan_to_num([found.ionisation_energy, found.electron_affinity])
         energies = _energies(arguments, 3 * edges, np.ones(2), sharp=True)
         record = {"method": "quasiparticles", "converged": True, "chi2": None}
-        record |= _curve(found, *energies)
+        record |= _curve(found.spectral_function, *energies)
+    elif isinstance(result, irjax.crystal.Result):
+        record = _of_crystal(arguments, result)
     elif isinstance(result, irjax.eliashberg.Result):
         record = _of_superconductor(arguments, result)
     else:
         raise ValueError(
             f"{arguments.file} holds a {type(result).__name__}, which has no spectrum. "
-            "Give the result of a molecule or a lattice, or a superconducting state."
+            "Give the result of a molecule, a crystal or a lattice, or a superconductor."
         )
     return record | {"converged": record["converged"] and bool(result.converged)}
+
+
+def _of_crystal(arguments: argparse.Namespace, result: Any) -> dict[str, Any]:
+    from irjax.crystal.levels import on_mesh
+
+    progress("the states of a cell, of both spins, with omega in the unit of the integrals")
+    found = on_mesh(result)
+    levels = np.asarray(found.energies)[np.isfinite(found.energies)]
+    energies = _energies(arguments, levels, np.ones(len(levels)), sharp=True)
+    record = {"method": "quasiparticles", "converged": True, "chi2": None}
+    return record | _curve(found.density_of_states, *energies)
 
 
 def _of_superconductor(arguments: argparse.Namespace, state: Any) -> dict[str, Any]:

@@ -4,26 +4,18 @@ import argparse
 import importlib
 import math
 import re
-import warnings
-from contextlib import redirect_stdout
-from io import StringIO
 from typing import Any
-
-from scipy.linalg import eigvalsh
 
 from irjax._memory import require_host_memory
 from irjax.basis.finite_temp import FiniteTempBasis
+from irjax.cli.basis_sets import looking_up, require_core_functions, require_names
 from irjax.cli.output import progress
 from irjax.formats import xyz
 from irjax.formats.xyz_title import Title
 from irjax.molecule import integrals, limits
 from irjax.molecule.mean_field import import_pyscf
 
-# PySCF takes other text for a basis in full, and evaluates its numbers as Python.
-_BASIS_NAME = re.compile(r"[\w+*(),.-]{1,60}", re.ASCII)
 _STABILITY_ROUNDS = 5
-# The share of the exact 1s energy that even a minimal all-electron basis reaches.
-_CORE_COVERED = 0.85
 
 
 def from_xyz(arguments: argparse.Namespace) -> tuple[Any, int]:
@@ -31,23 +23,13 @@ def from_xyz(arguments: argparse.Namespace) -> tuple[Any, int]:
     frame = xyz.read_molecule(arguments.file)
     if arguments.basis is None:
         raise ValueError("An XYZ file needs a basis set, such as --basis cc-pvdz.")
-    for name in (arguments.basis, arguments.aux_basis, arguments.ecp):
-        if name is not None and not _BASIS_NAME.fullmatch(name):
-            raise ValueError(f"{name[:60]!r} is not the name of a basis set, like cc-pvdz.")
+    require_names(arguments.basis, arguments.aux_basis, arguments.ecp)
     if arguments.basis.lower().startswith("gth"):
         raise ValueError("GTH basis sets need PySCF's pseudo. Use molecule.from_pyscf.")
     pyscf = import_pyscf()
-    try:
-        # PySCF prints and warns before it raises.
-        with warnings.catch_warnings(action="ignore"), redirect_stdout(StringIO()):
-            mol = _molecule(pyscf, frame, arguments)
-            mean_field, v_shape = _mean_field(pyscf, mol, arguments)
-    except (pyscf.lib.exceptions.BasisNotFoundError, KeyError, FileNotFoundError) as error:
-        reason = " ".join(str(error).split())
-        raise ValueError(
-            f"PySCF lacks a basis set for these elements ({reason}). Check the names given "
-            "to --basis and --aux-basis."
-        ) from None
+    with looking_up(pyscf, "--basis and --aux-basis"):
+        mol = _molecule(pyscf, frame, arguments)
+        mean_field, v_shape = _mean_field(pyscf, mol, arguments)
     frozen = arguments.frozen_core
     if frozen is None:
         frozen = pyscf.data.elements.chemcore(mol)
@@ -72,7 +54,7 @@ def from_xyz(arguments: argparse.Namespace) -> tuple[Any, int]:
 
 
 def _molecule(pyscf: Any, frame: xyz.Frame, arguments: argparse.Namespace) -> Any:
-    basis, (geometry, title) = arguments.basis, frame
+    basis, (geometry, title) = arguments.basis, frame[:2]
     ecp = arguments.ecp or re.sub("^unc-?", "", basis, flags=re.I)
     elements = sorted(set(geometry.elements))
     potentials = {x: ecp for x in elements if _has_core_potential(pyscf, ecp, x)}
@@ -82,7 +64,7 @@ def _molecule(pyscf: Any, frame: xyz.Frame, arguments: argparse.Namespace) -> An
         )
     for element in elements:
         if element not in potentials:
-            _require_core_functions(pyscf, basis, element)
+            require_core_functions(pyscf, basis, element, "--ecp")
     mol = pyscf.gto.M(
         atom=list(zip(geometry.elements, geometry.positions.tolist(), strict=True)),
         basis=basis,
@@ -144,17 +126,6 @@ def _has_core_potential(pyscf: Any, basis: str, element: str) -> bool:
         return bool(pyscf.gto.basis.load_ecp(basis, element))
     except (RuntimeError, OSError, TypeError):  # for a family that has none at all
         return False
-
-
-def _require_core_functions(pyscf: Any, basis: str, element: str) -> None:
-    """With all electrons, a basis for the valence alone would give a meaningless energy."""
-    atom = pyscf.gto.M(atom=[(element, (0, 0, 0))], basis=basis, spin=None, verbose=0)
-    h, z = atom.intor("int1e_kin") + atom.intor("int1e_nuc"), atom.atom_charge(0)
-    if z > 2 and eigvalsh(h, atom.intor("int1e_ovlp"))[0] > -_CORE_COVERED * z**2 / 2:
-        raise ValueError(
-            f"{basis} cannot describe the core of {element}. Name its core potential with "
-            "--ecp, or use a non-relativistic all-electron basis set."
-        )
 
 
 def _mean_field(pyscf: Any, mol: Any, arguments: argparse.Namespace) -> tuple[Any, Any]:

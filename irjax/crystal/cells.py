@@ -10,7 +10,7 @@ from irjax._extras import import_extra
 from irjax.crystal.factors import Factors, between
 from irjax.crystal.space_group import Operations
 from irjax.crystal.structure import Cell, Structure, Waves
-from irjax.crystal.zone import differences, shortest_transfers
+from irjax.crystal.zone import differences, index_of, shortest_transfers
 
 _SAME_PLACE = 1e-5  # bohr
 _RIDGE = 1e-12
@@ -20,13 +20,12 @@ def import_pbc(module: str) -> Any:
     return import_extra(f"pyscf.pbc.{module}", "Work with the cell of a crystal")
 
 
-def described(cell: Any, kpts: Any) -> Cell:
+def described(cell: Any) -> Cell:
     """From PySCF's."""
     atoms = [[cell.atom_symbol(i), x.tolist()] for i, x in enumerate(cell.atom_coords())]
     basis = json.loads(json.dumps(cell._basis, default=lambda x: x.tolist()))
-    madelung = float(import_pbc("tools").madelung(cell, kpts))
     vectors = cell.lattice_vectors().tolist()
-    return Cell(vectors, int(cell.dimension), atoms, basis, bool(cell.cart), madelung)
+    return Cell(vectors, int(cell.dimension), atoms, basis, bool(cell.cart))
 
 
 def rebuilt(cell: Cell) -> Any:
@@ -43,6 +42,10 @@ def rebuilt(cell: Cell) -> Any:
             precision=1e-12,
             verbose=0,
         )
+
+
+def orbitals_by_atom(cell: Cell) -> Any:
+    return np.diff(rebuilt(cell).aoslice_by_atom()[:, 2:]).ravel()
 
 
 def space_group(cell: Any) -> Operations:
@@ -76,9 +79,16 @@ def space_group(cell: Any) -> Operations:
 
 
 def longest_waves(cell: Any, structure: Structure, v: Factors) -> Waves:
-    """√(4π/Ω) ⟨k|e^{iqr}|k - q⟩/|q| = Σ_Q c_Q L_Q(k, k - q), by least squares."""
-    transfers, vectors = shortest_transfers(structure.momenta, cell.lattice_vectors())
-    kpts, partners = cell.get_abs_kpts(structure.momenta), differences(structure.momenta)
+    """√(4π/Ω) ⟨k|e^{iqr}|k - q⟩/|q| = Σ_Q c_Q L_Q(k, k - q), by least squares.
+
+    Each q comes with 2q, since f(0) = [4 f(q) - f(2q)]/3 + O(q⁴).
+    """
+    momenta = structure.momenta
+    steps = shortest_transfers(momenta, cell.lattice_vectors())
+    weights = np.repeat([4 / 3, -1 / 3], len(steps)) / len(steps)
+    steps = np.concatenate([steps, 2 * steps])
+    transfers, vectors = index_of(momenta, momenta[0] + steps), cell.get_abs_kpts(steps)
+    kpts, partners = cell.get_abs_kpts(momenta), differences(momenta)
     x, coefficients = structure.overlap_to_the(-0.5), []
     for index, q in zip(transfers, vectors, strict=True):
         p = partners[:, index]
@@ -90,7 +100,7 @@ def longest_waves(cell: Any, structure: Structure, v: Factors) -> Waves:
         gram = factors.conj() @ factors.T
         gram += _RIDGE * np.trace(gram).real * np.eye(len(gram))
         coefficients.append(np.linalg.solve(gram, factors.conj() @ wave.ravel()))
-    return Waves(transfers, np.array(coefficients))
+    return Waves(transfers, np.array(coefficients), weights)
 
 
 def _numbers(x: Any) -> Any:

@@ -119,10 +119,10 @@ def closed_rings(v: Channel, p: jax.Array) -> jax.Array:
 
 
 def head_of(v: Channel, w: jax.Array, times: int) -> jax.Array:
-    """What this q and its star add to the mean of ε⁻¹ - 1 over the longest waves."""
+    """What this q and its star add to ε⁻¹ - 1 at q → 0."""
     assert v.v.waves is not None
-    transfers, c = v.v.waves
-    share = (transfers == v.q.index) * (v.q.weight * v.v.points / len(c))
+    transfers, c, extrapolating = v.v.waves
+    share = (transfers == v.q.index) * extrapolating * v.q.weight * v.v.points
     weights = einsum("b,bq,br->qr", share, c.conj(), c)
     head = einsum("tqr,qr->t", w, weights.real - weights.imag)
     return jnp.concatenate([head[::-1][: times - len(head)], head])

@@ -34,9 +34,8 @@ def read_green(path: str | os.PathLike[str], *, file: File = None) -> Hamiltonia
         file: As for `from_pyscf`.
     """
     source = green_input.read(path)
-    momenta, folder = checked_momenta(source.momenta), source.path.parent
-    names = ["df_int"] * (folder / "df_int").exists() + ["df_hf_int"]
-    sets = [green_input.Factors(source, folder / name) for name in names]
+    momenta = checked_momenta(source.momenta)
+    sets = [green_input.Factors(source, x) for x in green_input.folders_of(source)]
     if len(sets) == 2 and _are_equal(sets[0], sets[1], len(momenta)):
         del sets[1]
     channels = max(x.channels for x in sets)
@@ -93,7 +92,6 @@ def _cell_of(source: green_input.Input) -> tuple[Cell | None, Any]:
             [[str(label), [float(x) for x in at]] for label, at in stated["_atom"]],
             stated["_basis"],
             bool(stated.get("cart", False)),
-            source.madelung,
         )
         built = cells.rebuilt(cell)
         overlap = built.pbc_intor("int1e_ovlp", kpts=built.get_abs_kpts(source.momenta))

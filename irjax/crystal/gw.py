@@ -57,7 +57,7 @@ def gw(
         model: The Hamiltonian. Its `n_electrons` says whether the spins may differ.
         bases: From `model.choose_bases(beta)`.
         head_correction: Screen the Madelung term too: add -v_M (ε⁻¹ - 1)(τ) G(k, τ) to Σ̃,
-            with the ε⁻¹ of the longest waves of the mesh. Gaps then converge far faster.
+            with ε⁻¹ extrapolated to q = 0. Gaps then converge far faster with the mesh.
         symmetry: Use time reversal and the space group, as far as the model's arrays obey
             them. Turn it off to let the solution break them.
         device_mesh: Split the momenta over these devices.

@@ -2,11 +2,15 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from irjax._arrays import real_dtype
 from irjax._devices import ONE_DEVICE, Devices
 from irjax._memory import require_memory
 from irjax.crystal.factors import OnDisk
-from irjax.crystal.hamiltonian import Hamiltonian, electrons_by_spin
+from irjax.crystal.hamiltonian import Hamiltonian, electrons_by_spin, structure_of
+from irjax.crystal.orbits import Orbits, orbits_of
+from irjax.crystal.symmetry import known_group
 from irjax.solve.gmres import KRYLOV_VECTORS
 
 
@@ -54,14 +58,34 @@ def estimate(
     return 2 * real_dtype().itemsize * numbers
 
 
-def operations(method: str, sizes: Sizes, group: int, transfers: int) -> float:
-    """Roughly, the arithmetic of one Σ̃, with a group of this order in space."""
+def operations(
+    method: str, system: Hamiltonian, times: int, symmetric: bool = True
+) -> float:
+    """The arithmetic of one Σ̃, less the zeros that pad its arrays."""
+    structure = structure_of(system)
+    group = known_group(system) if symmetric else None
+    orbits = orbits_of(
+        group or structure.operations.only([0]), structure.momenta, method == "gf2"
+    )
+    return operations_of(sizes_of(system, times), orbits)
+
+
+def operations_of(sizes: Sizes, orbits: Orbits) -> float:
     points, n, channels, spins, times, _ = sizes
-    if method == "gf2":
-        return points**3 / min(group, points) * spins**2 * times * 28 * n**5
-    pair = 4 * channels * sizes.pair + 16 * spins * sizes.pair * n
-    pairs = points * (transfers + 1.5 * points / min(group, points))
-    return times / 2 * (pairs * pair + 11 * transfers * channels**3)
+    if orbits.triples is not None:
+        products = spins + 2.5 * spins**2
+        return (
+            len(orbits.triples.weights) * n**4 * (8 * times * n * products + 16 * channels)
+        )
+    held = (times + 1) // 2 if orbits.even else times
+    screening, dressing = 4 * channels * sizes.pair, 8 * spins * sizes.pair * n
+    transfers, pairs = (
+        len(orbits.transfers.index),
+        np.count_nonzero(orbits.transfers.weights),
+    )
+    bubbles = transfers * points * held * (screening + 2 * dressing)
+    rings = transfers * (times + 1) // 2 * (8 if orbits.even else 11) * channels**3
+    return float(bubbles + rings + pairs * (held * screening + 2 * times * dressing))
 
 
 def require_room(

@@ -40,12 +40,11 @@ def from_pyscf(mean_field: Any, *, file: File = None) -> Hamiltonian:
     require_room_for_factors(len(kpts), pair_size(source), 1, file)
     overlap, h = np.asarray(source.get_ovlp()), np.asarray(source.get_hcore())
     density = None if source.mo_coeff is None else np.asarray(source.make_rdm1())
-    described = cells.described(cell, kpts)
     with _fit_of_all_pairs(source, kpts) as fit:
         channels, signs = _channels(fit, kpts)
         integrals = Integrals(
             momenta,
-            described,
+            cells.described(cell),
             cell,
             overlap,
             h,
@@ -54,7 +53,7 @@ def from_pyscf(mean_field: Any, *, file: File = None) -> Hamiltonian:
             signs,
             _electrons(source, density, overlap),
             float(source.energy_nuc()),
-            described.madelung if source.exxdiv else 0.0,
+            float(import_pbc("tools").madelung(cell, kpts)) if source.exxdiv else 0.0,
             density,
         )
         return hamiltonian_of(integrals, file, partial(_require_same_energy, source))

@@ -1,6 +1,6 @@
 """From the end of the loop to a result."""
 
-from dataclasses import replace
+from dataclasses import fields, replace
 from typing import Any
 
 import jax
@@ -38,7 +38,8 @@ def result_of(
     mu, count = (mu, host.stop_gradient(count)) if model.mu is None else (model.mu, count)
     stacks = {"g_iw": g.iw, "sigma_iw": sigma.dynamic}
     stacks |= {"g_l": problem.fit(g.iw), "sigma_l": problem.fit(sigma.dynamic)}
-    later: Any = dict.fromkeys([*stacks, "_method", "_fixed_mu", "_symmetric", "_structure"])
+    later: Any = {x.name: None for x in fields(Result) if x.name.startswith("_")}
+    later |= dict.fromkeys(stacks)
     result = Result(
         report.converged,
         report.iterations,

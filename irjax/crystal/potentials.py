@@ -1,5 +1,7 @@
 """The thermodynamics of a crystal: from a result back to what the engine solved."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np

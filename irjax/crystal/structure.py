@@ -24,7 +24,6 @@ class Cell(NamedTuple):
     atoms: list[Any]  # pairs of a label and a position
     basis: dict[str, Any]  # the shells of each label, as PySCF lists them
     cartesian: bool
-    madelung: float  # of the mesh's supercell, whether or not the exchange has that term
 
 
 class Waves(NamedTuple):
@@ -32,6 +31,7 @@ class Waves(NamedTuple):
 
     transfers: Any
     coefficients: Any  # [wave, Q]
+    weights: Any  # with which they extrapolate to q = 0
 
 
 @jax.tree_util.register_static
@@ -81,7 +81,8 @@ class Structure:
         waves = None
         if "wave_transfers" in arrays:
             transfers = arrays["wave_transfers"].astype(int)
-            waves = Waves(transfers, member("wave_coefficients", arrays))
+            coefficients = member("wave_coefficients", arrays)
+            waves = Waves(transfers, coefficients, arrays["wave_weights"])
         return Structure(
             arrays["momenta"],
             operations._replace(reverses=operations.reverses > 0),

@@ -10,6 +10,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 _SAME = 1e-6
+MAX_POINTS = 4096
 
 
 def checked_momenta(momenta: Any) -> Any:
@@ -20,6 +21,7 @@ def checked_momenta(momenta: Any) -> Any:
             "momenta must be finite and of shape [k, 3], in units of the reciprocal lattice "
             f"vectors, but have shape {k.shape}."
         )
+    require_few_enough(len(k))
     k = np.pad(k, [(0, 0), (0, 3 - k.shape[1])])
     if len(set(index_of(k, k).tolist())) < len(k) or (differences(k) < 0).any():
         raise ValueError(
@@ -28,6 +30,14 @@ def checked_momenta(momenta: Any) -> Any:
             "such as that of cell.make_kpts."
         )
     return k
+
+
+def require_few_enough(points: int) -> None:
+    if points > MAX_POINTS:
+        raise ValueError(
+            f"A crystal may have {MAX_POINTS} momenta, not {points}, since its factors grow "
+            "with their square. Use a coarser mesh."
+        )
 
 
 def index_of(momenta: Any, k: Any) -> Any:
@@ -41,19 +51,35 @@ def differences(momenta: Any) -> Any:
     return index_of(momenta, momenta[:, None] - momenta + momenta[0])
 
 
-def shortest_transfers(momenta: Any, vectors: Any) -> tuple[Any, Any]:
-    """The indices and Cartesian vectors of the nearest shells of q ≠ 0 that span space."""
+def shortest_transfers(momenta: Any, vectors: Any) -> Any:
+    """The nearest shells of q ≠ 0 that span space."""
     shifts = np.array(list(product(range(-2, 3), repeat=3)))
-    q = (momenta - momenta[0] + 0.5) % 1 - 0.5
-    q = ((q[:, None] + shifts) @ (2 * np.pi * np.linalg.inv(vectors).T)).reshape(-1, 3)
-    lengths = np.linalg.norm(q, axis=1)
+    q = (((momenta - momenta[0] + 0.5) % 1 - 0.5)[:, None] + shifts).reshape(-1, 3)
+    lengths = np.linalg.norm(q @ np.linalg.inv(vectors).T, axis=1)
     order, chosen = np.argsort(lengths)[1:], np.zeros(0, int)
     while (rank := _rank(q[chosen])) < 3:
         in_shell = lengths[order] < lengths[order[0]] * (1 + _SAME)
         if _rank(q[wider := np.append(chosen, order[in_shell])]) > rank:
             chosen = wider
         order = order[~in_shell]
-    return chosen // len(shifts), q[chosen]
+    return q[chosen]
+
+
+def sides(momenta: Any) -> tuple[int, ...]:
+    """How many values each component takes."""
+    shares = (momenta - momenta[0]) * len(momenta)
+    return tuple(len(set(x)) for x in (shares.round() % len(momenta)).T.tolist())
+
+
+def sites(momenta: Any, dimension: int) -> tuple[Any, Any]:
+    """Lattice vectors around zero, and a label for those that the mesh cannot tell apart.
+
+    The label 0 is that of the origin.
+    """
+    reach = [(3 * n // 2 + 1) * (axis < dimension) for axis, n in enumerate(sides(momenta))]
+    cells = np.array(list(product(*(range(-n, n + 1) for n in reach))))
+    phases = (cells @ (momenta - momenta[0]).T * len(momenta)).round() % len(momenta)
+    return cells, np.unique(phases.astype(np.int16), axis=0, return_inverse=True)[1].ravel()
 
 
 def _rank(rows: Any) -> int:

@@ -61,6 +61,18 @@ def read(path: str | os.PathLike[str]) -> Input:
     return Input(path, momenta, overlap, h, fock, electrons, energy, madelung, cell, *pairs)
 
 
+def folders_of(source: Input) -> list[Path]:
+    """That for correlation, if there is one, and that for the static terms."""
+    correlated, static = (source.path.parent / name for name in ("df_int", "df_hf_int"))
+    return [correlated, static] if correlated.exists() else [static]
+
+
+def size_of_factors(source: Input) -> int:
+    """The complex numbers of all pairs."""
+    channels = sum(Factors(source, folder).channels for folder in folders_of(source))
+    return len(source.momenta) * channels * source.h[0].size
+
+
 class Factors:
     """L(k, p) for p ≤ k, from one folder. All its files are looked at first."""
 

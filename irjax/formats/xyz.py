@@ -16,7 +16,7 @@ from irjax.formats.xyz_title import Title
 MAX_ATOMS = 1000
 
 _CLOSEST, _VACUUM, _FARTHEST = 0.01, 5.0, 1e9  # Å
-_ONLY_MOLECULES = "Only molecules can be solved."
+_AS_A_CRYSTAL = 'A crystal needs Lattice="..." in its title, and --mesh.'
 # A symbol, perhaps with a label as in C12, or an atomic number.
 _ELEMENT = re.compile(r"([A-Za-z]{1,2})_?\d*|(\d{1,3})", re.ASCII)
 
@@ -29,6 +29,7 @@ class Geometry(NamedTuple):
 class Frame(NamedTuple):
     geometry: Geometry
     title: Title  # with the sums of ASE's columns for a charge and a spin that it lacks
+    moments: list[float] | None  # ASE's, of each atom
 
 
 def read(path: str | os.PathLike[str]) -> Geometry:
@@ -36,7 +37,10 @@ def read(path: str | os.PathLike[str]) -> Geometry:
 
 
 def read_molecule(path: str | os.PathLike[str]) -> Frame:
-    file = read_text(path)
+    return read_frame(read_text(path), isolated=True)
+
+
+def read_frame(file: TextFile, isolated: bool) -> Frame:
     lines = file.lines()
     first, count = _atom_count(file, next(lines, (1, "")))
     text = next((block[0] for _, block in file.blocks(after=first)), "")
@@ -53,12 +57,14 @@ def read_molecule(path: str | os.PathLike[str]) -> Frame:
     _require_no_more_atoms(file, lines, rows, title.columns)
     positions = title.unit * np.array([position for _, position in atoms])
     _require_apart(file, [number for number, _ in rows], positions)
-    _require_isolated(file, first + 1, positions, title.periods)
+    if isolated:
+        _require_isolated(file, first + 1, positions, title.periods)
     if title.charge is None:
         title = title._replace(charge=_total(file, rows, title, "initial_charges"))
     if title.spin is None and (moment := _total(file, rows, title, "initial_magmoms")):
         title = title._replace(multiplicity=title.multiplicity or abs(moment) + 1)
-    return Frame(Geometry([element for element, _ in atoms], positions), title)
+    geometry = Geometry([element for element, _ in atoms], positions)
+    return Frame(geometry, title, _column(file, rows, title, "initial_magmoms"))
 
 
 def _atom(
@@ -92,7 +98,7 @@ def _require_no_more_atoms(
         ):
             continue
         if re.fullmatch(r"vec\d|tv", record[0], re.I):
-            raise file.error(number, f"this is a lattice vector. {_ONLY_MOLECULES}")
+            raise file.error(number, f"this is a lattice vector. {_AS_A_CRYSTAL}")
         label = record[species]
         if label[0].isalpha() or (numbered and label.isdigit()):
             raise file.error(
@@ -116,21 +122,29 @@ def _require_isolated(file: TextFile, line: int, positions: Any, periods: Any) -
         raise file.error(
             line,
             f"this is a periodic structure, whose images are {gap:.2g} Å apart. "
-            f'{_ONLY_MOLECULES} To take one cell as a molecule, say pbc="F F F".',
+            'For a crystal, give --mesh. To take one cell as a molecule, say pbc="F F F".',
         )
     file.warn(
         line, f"the lattice is ignored: this is a molecule, {gap:.3g} Å from its images."
     )
 
 
+def _column(
+    file: TextFile, rows: list[tuple[int, str]], title: Title, name: str
+) -> list[float] | None:
+    if (column := title.columns.get(name)) is None:
+        return None
+    cells = [(number, "".join(fields(text)[column : column + 1])) for number, text in rows]
+    return [file.number(*cell) for cell in cells]
+
+
 def _total(
     file: TextFile, rows: list[tuple[int, str]], title: Title, name: str
 ) -> int | None:
     """Of a column, if that is a whole number."""
-    if (column := title.columns.get(name)) is None:
+    if (values := _column(file, rows, title, name)) is None:
         return None
-    cells = [(number, "".join(fields(text)[column : column + 1])) for number, text in rows]
-    total = sum(file.number(*cell) for cell in cells)
+    total = sum(values)
     return round(total) if abs(total) < 1e4 and abs(total - round(total)) < 0.01 else None
 
 

@@ -158,7 +158,8 @@ def vmap(f: Callable[..., Any], *stacks: Any) -> Any:
     """f of each row."""
     if not is_active():
         return jax.vmap(f)(*stacks)
-    return np.stack([f(*rows) for rows in zip(*stacks, strict=True)])
+    values = [f(*rows) for rows in zip(*stacks, strict=True)]
+    return jax.tree.map(lambda *x: np.stack(x), *values)
 
 
 def blank(f: Callable[..., Any], *arguments: Any) -> Any:

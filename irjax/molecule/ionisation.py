@@ -1,24 +1,24 @@
 """Quasiparticles: the poles of G, which are minus the energies to remove an electron."""
 
-import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
 import numpy as np
 
-from irjax._arrays import as_inexact, freeze, is_traced, working_rounding
+from irjax._arrays import as_inexact, freeze, is_traced
 from irjax._checks import positive_scalar
-from irjax.continuation.levels import Levels, levels_of
+from irjax.continuation.levels import Levels
 from irjax.linalg import host
 from irjax.linalg.host import stop_gradient, xp
-from irjax.linalg.stacks import eigh, hermitian, inverse
-from irjax.molecule.orbitals import operator_in
+from irjax.molecule.levels import (
+    highest,
+    levels_of_green,
+    lorentzians,
+    require_one_converged,
+)
 from irjax.molecule.result import Result, require_result
 from irjax.sampling.half_axis import HalfAxis, half_axis
-from irjax.solve.at_zero import first_order_only
-
-_DEGENERATE = 1e-6  # of the energy
 
 
 @jax.tree_util.register_dataclass
@@ -47,7 +47,7 @@ class Quasiparticles:
     def spectral_function(self, omega: Any, broadening: Any) -> jax.Array:
         """-Im Tr G(ω + i broadening)/π, summed over spin, with the satellites."""
         z = as_inexact(omega, "omega") + 1j * positive_scalar(broadening, "broadening")
-        return host.run(_lorentzians, z, self._poles, self._residues)
+        return host.run(lorentzians, z, self._poles, self._residues)
 
     def __repr__(self) -> str:
         return (
@@ -59,14 +59,7 @@ class Quasiparticles:
 def quasiparticles(result: Result) -> Quasiparticles:
     """Those of a result, in its unit of energy. They have first derivatives."""
     require_result(result)
-    if result.energy.ndim:
-        raise ValueError("This is a batch of results. Use jax.vmap(quasiparticles).")
-    if not is_traced(result.converged) and not result.converged:
-        warnings.warn(
-            "The result has not converged, so neither have its quasiparticles.",
-            RuntimeWarning,
-            stacklevel=2,
-        )
+    require_one_converged(result)
     found = host.run(
         _of_green, half_axis(result.basis), result.g_iw, result.mu, unrounded=True
     )
@@ -92,16 +85,9 @@ def from_levels(levels: Levels, mu: Any, filled: Any, exists: Any) -> Quasiparti
         x = xp.take_along_axis(xp.where(exists, x, absent), order, -1)
         return x[0] if len(x) == 1 else x
 
-    def edge(sign: int, chosen: Any) -> Any:
-        """The mean of a degenerate level, so that its derivative keeps the symmetry."""
-        x = xp.where(exists & chosen, sign * energies, -xp.inf)
-        highest = stop_gradient(x.max())
-        tied = exists & chosen & (x >= highest - _DEGENERATE * xp.abs(highest))
-        return -xp.sum(xp.where(tied, energies, 0)) / tied.sum()
-
     return Quasiparticles(
-        edge(1, filled),
-        edge(-1, ~filled),
+        -highest(energies, exists & filled),
+        highest(-energies, exists & ~filled),
         listed(energies),
         listed(levels.weights),
         listed(levels.uncertainties),
@@ -113,37 +99,5 @@ def from_levels(levels: Levels, mu: Any, filled: Any, exists: Any) -> Quasiparti
 
 @host.staged
 def _of_green(axis: HalfAxis, g: jax.Array, mu: jax.Array) -> Quasiparticles:
-    g, nu = host.widened(g.reshape(len(g), -1, *g.shape[-2:])), axis.fermions.frequencies
-    g, identity = first_order_only(g), xp.eye(g.shape[-1], dtype=nu.dtype)
-
-    # Ĝ tends to S⁻¹/iν. Its anti-Hermitian part alone sums to half of that weight.
-    odd = hermitian(g / 1j)
-    real, imaginary = (axis.fermions.matsubara_sum(1j * x) for x in (odd.real, odd.imag))
-    metric = 2 * (real + 1j * imaginary)
-    sizes, vectors = eigh(stop_gradient(metric))
-    exists = sizes > working_rounding() ** 0.7 * sizes[:, -1:]
-    frame = vectors * (exists / xp.where(exists, sizes, 1) ** 0.5)[:, None]
-    frame = xp.matmul(
-        frame, identity - operator_in(frame, metric - stop_gradient(metric)) / 2
-    )
-    # A stand-in for each absent orbital, at the far end of the spectrum.
-    absent = ~exists[:, None] * identity / (1j * nu - 2 * nu[-1])[:, None, None, None]
-    g = operator_in(frame, g) + absent
-
-    # In the eigenvectors of F + Σ̃(iν₀), each orbital has little but its own pole.
-    orbitals = eigh(hermitian(-inverse(stop_gradient(g[0]))))[1]
-    exists = xp.sum(xp.abs(orbitals) ** 2 * exists[..., None], axis=1) > 0.5
-    levels = levels_of(host.widened(nu), operator_in(orbitals, g))
+    levels, _, exists = levels_of_green(axis, g.reshape(len(g), -1, *g.shape[-2:]))
     return from_levels(levels, mu.reshape(-1), levels.energies < 0, exists)
-
-
-@host.staged
-def _lorentzians(z: Any, poles: Any, residues: Any) -> Any:
-    def add(row: Any, total: Any) -> Any:
-        terms = residues.reshape(-1, size)[row] / (
-            z[..., None] - poles.reshape(-1, size)[row]
-        )
-        return total - terms.imag.sum(axis=-1) / np.pi
-
-    size = poles.shape[-1]
-    return host.fori_loop(poles.size // size, add, xp.zeros_like(z.real * poles.max()))

@@ -12,7 +12,8 @@ import numpy as np
 from jax.experimental.multihost_utils import process_allgather
 
 import irjax
-from irjax import lattice, molecule
+from irjax import crystal, lattice, molecule
+from tests.support import crystals
 from tests.support.lattices import shared_bases, square
 from tests.support.molecules import hydrogen_chain
 
@@ -52,6 +53,8 @@ JOBS = {
     ),
     "gw": (molecular_energy(molecule.gw), lambda: hydrogen_chain([0.0, 1.4, 3.3, 5.0])),
     "gf2": (molecular_energy(molecule.gf2), lambda: hydrogen_chain([0.0, 1.4])),
+    "crystal gw": (molecular_energy(crystal.gw), lambda: crystals.model((4, 2))),
+    "crystal gf2": (molecular_energy(crystal.gf2), lambda: crystals.model((3,), (1, 0.5))),
 }
 
 

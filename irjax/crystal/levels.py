@@ -1,0 +1,181 @@
+"""Quasiparticles on the mesh, the gap, and how far to trust it."""
+
+import warnings
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+
+from irjax._arrays import as_inexact, freeze, is_traced
+from irjax._checks import positive_scalar
+from irjax._units import HARTREE
+from irjax.crystal.hamiltonian import structure_of
+from irjax.crystal.result import METHODS, WITH_HEAD, Result, require_result
+from irjax.crystal.zone import sites
+from irjax.linalg import host
+from irjax.linalg.host import stop_gradient, xp
+from irjax.molecule.levels import (
+    highest,
+    levels_of_green,
+    lorentzians,
+    require_one_converged,
+)
+from irjax.sampling.half_axis import HalfAxis, half_axis
+
+CONVERGED_IN_MESH = 0.1 / HARTREE
+_MADELUNG = 3.2  # over the distance between the images, for close packing
+_PARTLY_FILLED = 0.25  # electrons
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, repr=False)
+class Quasiparticles:
+    """The levels are [k, band] or [spin, k, band], ascending, with NaN for dropped ones.
+
+    Attributes:
+        gap: From the highest filled level on the mesh to the lowest empty one. Zero for a
+            metal.
+        direct_gap: The smallest such distance at one k.
+        gap_uncertainty: A rough estimate of the continuation's error in either.
+        mesh_uncertainty: Likewise for the coarseness of the mesh, from the reach of the
+            Coulomb interaction. NaN without a cell.
+        energies: The pole with the most weight in each orbital.
+        weights: Their residues Z.
+        uncertainties: A rough estimate of each energy's error. It grows far from the gap.
+        filled: Whether each lies below μ.
+    """
+
+    gap: jax.Array
+    direct_gap: jax.Array
+    gap_uncertainty: jax.Array
+    mesh_uncertainty: jax.Array
+    energies: jax.Array
+    weights: jax.Array
+    uncertainties: jax.Array
+    filled: jax.Array
+    _orbitals: jax.Array  # [..., k, i, band]
+    _poles: jax.Array
+    _residues: jax.Array
+
+    def density_of_states(self, omega: Any, broadening: Any) -> jax.Array:
+        """-Im Tr G(k, ω + i broadening)/π in a cell, of both spins, with the satellites."""
+        z = as_inexact(omega, "omega") + 1j * positive_scalar(broadening, "broadening")
+        return host.run(lorentzians, z, self._poles, self._residues)
+
+    def __repr__(self) -> str:
+        return f"Quasiparticles(gap={self.gap}, direct_gap={self.direct_gap})"
+
+
+def quasiparticles(result: Result) -> Quasiparticles:
+    """Those of a result, in its unit of energy. They have first derivatives.
+
+    It warns if the mesh may move the gap by more than 0.1 eV.
+    """
+    require_result(result)
+    require_one_converged(result)
+    found = on_mesh(result)
+    gap, error = (
+        stop_gradient(x) if is_traced(x) else x for x in (found.gap, found.mesh_uncertainty)
+    )
+    if not is_traced(gap, error) and float(gap) > 0 and float(error) > CONVERGED_IN_MESH:
+        is_plain_gw = METHODS[int(result._method)] == "gw"
+        warnings.warn(
+            f"The gap of {HARTREE * gap:.2f} eV has not converged in the mesh, which may "
+            f"move it by {HARTREE * error:.2f} eV. Compare finer meshes"
+            + ", with the head correction." * is_plain_gw
+            + "." * (not is_plain_gw),
+            RuntimeWarning,
+            stacklevel=2,
+        )
+    return found
+
+
+def on_mesh(result: Result) -> Quasiparticles:
+    arrays = half_axis(result.basis), result.g_iw, result.mu, result.n_electrons
+    found = host.run(_of_green, *arrays, unrounded=True)
+    found = replace(found, mesh_uncertainty=_mesh_uncertainty(result))
+    return found if is_traced(found) else freeze(found)
+
+
+@host.staged
+def _of_green(axis: HalfAxis, g: jax.Array, mu: jax.Array, count: Any) -> Quasiparticles:
+    mu, points = mu.reshape(-1, 1, 1), g.shape[-3]
+    g = xp.moveaxis(g.reshape(len(g), -1, *g.shape[-3:]), 2, 0)
+    by_k = host.vmap(partial(levels_of_green, axis), g)
+    levels, orbitals, exists = jax.tree.map(lambda x: x.swapaxes(0, 1), by_k)
+    energies = levels.energies + mu
+    filled, empty = exists & (levels.energies < 0), exists & (levels.energies >= 0)
+    order = xp.argsort(xp.where(exists, energies, xp.inf), axis=-1)
+
+    def listed(x: Any, absent: Any = np.nan) -> Any:
+        x = xp.take_along_axis(xp.where(exists, x, absent), order, -1)
+        return x[0] if len(x) == 1 else x
+
+    each = count.reshape(-1, 1) * len(mu) / 2
+    is_metal = (xp.abs(filled.sum(axis=-1) - each) > _PARTLY_FILLED).any()
+    gaps = [
+        xp.where(is_metal, 0, x)
+        for x in _gaps(energies, levels.uncertainties, filled, empty)
+    ]
+    orbitals = xp.take_along_axis(orbitals * exists[..., None, :], order[..., None, :], -1)
+    return Quasiparticles(
+        gaps[0],
+        gaps[1],
+        gaps[2],
+        xp.zeros_like(gaps[2]),
+        listed(energies),
+        listed(levels.weights),
+        listed(levels.uncertainties),
+        listed(filled, False),
+        orbitals[0] if len(mu) == 1 else orbitals,
+        levels.poles + mu[..., None],
+        levels.residues * exists[..., None] * (2 / len(mu) / points),
+    )
+
+
+def _gaps(energies: Any, errors: Any, filled: Any, empty: Any) -> tuple[Any, Any, Any]:
+    """The gap, the direct gap, and the larger of their errors."""
+    scale = stop_gradient(xp.where(filled | empty, xp.abs(energies), 0).mean())
+
+    def edge(x: Any, chosen: Any) -> Any:
+        """[k]. Zero where there is none."""
+        x, chosen = (y.swapaxes(0, 1) for y in (x, chosen))
+        return host.vmap(lambda x, m: highest(x * m.any(), m | ~m.any(), scale), x, chosen)
+
+    def error_at(x: Any, chosen: Any) -> Any:
+        top = xp.where(chosen, x, -xp.inf).max(axis=(0, 2), keepdims=True)
+        return xp.where(chosen & (x == top), errors, 0).max(axis=(0, 2))
+
+    top, bottom = edge(energies, filled), -edge(-energies, empty)
+    has_top, has_bottom = filled.any(axis=(0, 2)), empty.any(axis=(0, 2))
+    gap = -highest(-bottom, has_bottom, scale) - highest(top, has_top, scale)
+    direct = -highest(top - bottom, has_top & has_bottom, scale)
+    below, above = error_at(energies, filled), error_at(-energies, empty)
+    error = xp.maximum(
+        below[top.argmax()] + above[bottom.argmin()],
+        (below + above)[(bottom - top).argmin()],
+    )
+    return gap, direct, error
+
+
+def _mesh_uncertainty(result: Result) -> Any:
+    """An added charge meets its images, a distance L away, with an energy of order 1/L.
+
+    Madelung's term removes that for Hartree-Fock, and with the head correction for GW. The
+    rest is smaller by (a/L)², where a is the size of the cell.
+    """
+    structure = structure_of(result)
+    if structure.cell is None:
+        return np.float64(np.nan)
+    cells, labels = sites(structure.momenta, structure.cell.dimension)
+    lengths = np.linalg.norm(cells @ structure.cell.vectors, axis=1)
+    size, distance = (lengths[cells.any(axis=1) & x].min() for x in (True, labels == 0))
+
+    def estimate(method: Any, has_madelung: Any) -> Any:
+        corrected = (method == 0) | (method == METHODS.index(WITH_HEAD))
+        share = xp.where(corrected & has_madelung, float(size / distance) ** 2, 1.0)
+        return float(_MADELUNG / distance) * share
+
+    return host.run(estimate, result._method, result._has_madelung, unrounded=True)

@@ -1,0 +1,76 @@
+"""The levels of a solution's G, in the orbitals that suit them. Crystals have them too."""
+
+import warnings
+from typing import Any
+
+import jax
+import numpy as np
+
+from irjax._arrays import is_traced, working_rounding
+from irjax.continuation.levels import Levels, levels_of
+from irjax.linalg import host
+from irjax.linalg.host import stop_gradient, xp
+from irjax.linalg.stacks import eigh, hermitian, inverse
+from irjax.molecule.orbitals import operator_in
+from irjax.sampling.half_axis import HalfAxis
+from irjax.solve.at_zero import first_order_only
+
+_DEGENERATE = 1e-6  # of the energy
+
+
+def require_one_converged(result: Any) -> None:
+    if result.energy.ndim:
+        raise ValueError("This is a batch of results. Use jax.vmap(quasiparticles).")
+    if not is_traced(result.converged) and not result.converged:
+        warnings.warn(
+            "The result has not converged, so neither have its quasiparticles.",
+            RuntimeWarning,
+            stacklevel=3,
+        )
+
+
+def levels_of_green(axis: HalfAxis, g: jax.Array) -> tuple[Levels, Any, Any]:
+    """Of g[frequency, σ, i, j]. With them come their orbitals, and whether each exists."""
+    g, nu = host.widened(g), axis.fermions.frequencies
+    g, identity = first_order_only(g), xp.eye(g.shape[-1], dtype=nu.dtype)
+
+    # Ĝ tends to S⁻¹/iν. Its anti-Hermitian part alone sums to half of that weight.
+    odd = hermitian(g / 1j)
+    real, imaginary = (axis.fermions.matsubara_sum(1j * x) for x in (odd.real, odd.imag))
+    metric = 2 * (real + 1j * imaginary)
+    sizes, vectors = eigh(stop_gradient(metric))
+    exists = sizes > working_rounding() ** 0.7 * sizes[:, -1:]
+    frame = vectors * (exists / xp.where(exists, sizes, 1) ** 0.5)[:, None]
+    frame = xp.matmul(
+        frame, identity - operator_in(frame, metric - stop_gradient(metric)) / 2
+    )
+    # A stand-in for each absent orbital, at the far end of the spectrum.
+    absent = ~exists[:, None] * identity / (1j * nu - 2 * nu[-1])[:, None, None, None]
+    g = operator_in(frame, g) + absent
+
+    # In the eigenvectors of F + Σ̃(iν₀), each orbital has little but its own pole.
+    orbitals = eigh(hermitian(-inverse(stop_gradient(g[0]))))[1]
+    exists = xp.sum(xp.abs(orbitals) ** 2 * exists[..., None], axis=1) > 0.5
+    levels = levels_of(host.widened(nu), operator_in(orbitals, g))
+    return levels, xp.matmul(stop_gradient(frame), orbitals), exists
+
+
+def highest(x: Any, chosen: Any, scale: Any = None) -> Any:
+    """The mean of a degenerate level, so that its derivative keeps the symmetry."""
+    top = stop_gradient(xp.where(chosen, x, -xp.inf).max())
+    tied = chosen & (x >= top - _DEGENERATE * (xp.abs(top) if scale is None else scale))
+    return xp.sum(xp.where(tied, x, 0)) / tied.sum()
+
+
+@host.staged
+def lorentzians(z: Any, poles: Any, residues: Any) -> Any:
+    """-Im Σ residue/(z - pole)/π."""
+
+    def add(row: Any, total: Any) -> Any:
+        terms = residues.reshape(-1, size)[row] / (
+            z[..., None] - poles.reshape(-1, size)[row]
+        )
+        return total - terms.imag.sum(axis=-1) / np.pi
+
+    size = poles.shape[-1]
+    return host.fori_loop(poles.size // size, add, xp.zeros_like(z.real * poles.max()))
