@@ -51,7 +51,9 @@ def mean_field_of(
             verbose=0,
         )
         mean_field = import_pbc("scf").khf.KRHF(cell, cell.make_kpts(mesh))
-        mean_field = mean_field.density_fit(auxbasis=arguments.aux_basis).set(chkfile=None)
+        # Unlike PySCF's default for crystals, this has a basis for every element.
+        auxiliary = arguments.aux_basis or pyscf.df.make_auxbasis(cell)
+        mean_field = mean_field.density_fit(auxbasis=auxiliary).set(chkfile=None)
         channels = pair_size(mean_field) // cell.nao**2
     _refuse_if_too_large(arguments, math.prod(mesh), cell.nao, channels)
     check(Structure(np.zeros((1, 3)), Operations.identity(1), cell=cells.described(cell)))

@@ -24,7 +24,7 @@ from irjax.linalg.platform import by_platform, memory_of_accelerator
 from irjax.molecule import diagrams
 from irjax.sampling.half_axis import HalfAxis
 
-_CACHED = 3.5e6  # bytes of the factors that a CPU works on at once
+_CACHED = 1.3e6  # bytes of the factors that a CPU works on at once
 _COPIES = 12  # of those, for one time, with a derivative
 
 
@@ -48,7 +48,8 @@ def bubble(v: Channel, g: jax.Array, other: jax.Array, even: bool) -> jax.Array:
 
         left = as_real_matrix(g[k, first:], interleaved=True)
         right = as_real_matrix(other[v.q.partners[k], first:].mT)
-        return mapped(at, _footprint(factors), left.swapaxes(0, 1), right.swapaxes(0, 1))
+        lines = left.swapaxes(0, 1), right.swapaxes(0, 1)
+        return mapped(at, _footprint(factors), *lines, in_pairs=True)
 
     weights = jnp.full(len(g), 2 / spins / len(g), g.real.dtype)
     zero = jnp.zeros((g.shape[1] - first, channels, channels), weights.dtype)
@@ -74,15 +75,15 @@ def exchange(v: Channel, w: jax.Array | None, g: jax.Array) -> jax.Array:
                 screened = matmul(factors.reshape(-1, channels), w.T)
             else:
                 screened = factors if v.signs is None else factors * v.signs
-            columns = factors.reshape(len(k), 1, n, 2 * n, -1)
-            x = _on_columns(right.reshape(len(k), -1, 1, 2 * n, 2 * n), columns)
+            columns = factors.reshape(len(k), n, 2 * n, -1)
+            x = _on_columns(right.reshape(len(k), 1, -1, 2 * n), columns)
             x, y = (z.reshape(len(k), -1, n * channels) for z in (x, screened))
-            return matmul(x, y.mT).reshape(*right.shape[:-2], n, 2, n, 2)
+            return matmul(x, y.mT).reshape(len(k), n, *right.shape[1:-2], 2, n, 2)
 
         right = as_real_matrix(g[v.q.partners[k]].mT).swapaxes(0, 1)
         x = mapped(at, _footprint(factors), right, *([] if w is None else [w]))
         x = lax.complex(x[..., 0, :, 0] + x[..., 1, :, 1], x[..., 1, :, 0] - x[..., 0, :, 1])
-        return x.swapaxes(0, 1) * weights.reshape(-1, 1, 1, 1, 1, 1)
+        return x.transpose(1, 0, 3, 4, 2, 5) * weights.reshape(-1, 1, 1, 1, 1, 1)
 
     def add(total: jax.Array, k: jax.Array, x: jax.Array) -> jax.Array:
         return total.at[k].add(x)

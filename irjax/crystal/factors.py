@@ -80,7 +80,11 @@ def mean_fields(v: Factors, signs: Any, rho: Any) -> tuple[Any, Any]:
         row = between(v, xp.full(size, k), every)
         closing = row.conj() * xp.where((every == k)[:, None], signs, 1)[..., None, None]
         dressed = xp.matmul(row.reshape(size, -1, n), rho).reshape(len(rho), *row.shape)
-        return xp.tensordot(dressed, closing, ((1, 2, 4), (0, 1, 3))) / size
+        left, right = (
+            xp.moveaxis(x, -2, -4).reshape(-1, size * channels * n)
+            for x in (dressed, closing)
+        )
+        return xp.matmul(left, right.T).reshape(-1, n, n) / size
 
     diagonal = between(v, every, every)
     charges = signs * xp.einsum("kqij,mkji->mq", diagonal, rho) / size

@@ -84,7 +84,7 @@ def operations_of(sizes: Sizes, orbits: Orbits) -> float:
         np.count_nonzero(orbits.transfers.weights),
     )
     bubbles = transfers * points * held * (screening + 2 * dressing)
-    rings = transfers * (times + 1) // 2 * (8 if orbits.even else 11) * channels**3
+    rings = transfers * (times + 1) // 2 * (5 if orbits.even else 11) * channels**3
     return float(bubbles + rings + pairs * (held * screening + 2 * times * dressing))
 
 

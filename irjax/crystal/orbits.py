@@ -9,10 +9,14 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax import lax
 
+from irjax.crystal.factors import in_parts
 from irjax.crystal.space_group import Operations
 from irjax.crystal.zone import differences
+from irjax.linalg.hermitian import as_real_matrix
 from irjax.linalg.host import xp
+from irjax.linalg.platform import by_platform
 
 
 class Transfers(NamedTuple):
@@ -33,21 +37,37 @@ class Triples(NamedTuple):
 
 
 class _Moves(NamedTuple):
+    """Each adds its share of U x[source] U† to its target."""
+
     sources: Any
+    targets: Any
+    shares: Any
     unitaries: Any
     reverses: Any
-    shares: Any  # [target, move]; None if each move has its own target
 
     def __call__(self, x: Any) -> Any:
-        x, u = x[self.sources], self.unitaries
-        x = xp.matmul(x.reshape(len(u), -1, u.shape[-1]), u.conj().mT).reshape(x.shape)
-        x = xp.matmul(x.mT.reshape(len(u), -1, u.shape[-1]), u.mT).reshape(x.shape)
-        x = xp.where(self.reverses.reshape(-1, *[1] * (x.ndim - 1)), x, x.mT)
-        if self.shares is None:
-            return x
-        rows = x.reshape(len(x), -1)
-        x_real, x_imag = (xp.matmul(self.shares, y) for y in (rows.real, rows.imag))
-        return (x_real + 1j * x_imag).reshape(-1, *x.shape[1:])
+        """x is real, as [k, i, c, j, column], where c counts Re and Im."""
+        n = x.shape[1]
+        left = self.shares[:, None, None] * as_real_matrix(self.unitaries, interleaved=True)
+        # A Hermitian matrix's transpose is its conjugate.
+        signs = xp.where(self.reverses[:, None], xp.repeat(xp.array([1, -1], x.dtype), n), 1)
+        right = signs[..., None] * as_real_matrix(self.unitaries.conj())
+
+        def moved(source: Any, left: Any, right: Any) -> Any:
+            y = xp.matmul(left, x[source].reshape(2 * n, -1)).reshape(n, 2 * n, -1)
+            return xp.matmul(xp.broadcast_to(right, (n, *right.shape)), y).reshape(
+                x.shape[1:]
+            )
+
+        def add(total: Any, move: Any) -> Any:
+            return total.at[move[0]].add(moved(*move[1:])), None
+
+        moves, zero = (self.targets, self.sources, left, right), xp.zeros_like(x)
+        return by_platform(
+            moves,
+            cpu=lambda moves: lax.scan(add, zero, moves)[0],
+            accelerator=lambda moves: zero.at[moves[0]].add(jax.vmap(moved)(*moves[1:])),
+        )
 
 
 @jax.tree_util.register_dataclass
@@ -60,10 +80,13 @@ class Orbits:
     even: bool = field(metadata={"static": True})
 
     def symmetrised(self, x: Any) -> Any:
-        """The mean of x[k, ..., i, j] over the group."""
+        """The mean of a Hermitian x[k, ..., i, j] over the group."""
+        if not self._averaging:
+            return x
+        y = in_parts(x.reshape(len(x), -1, *x.shape[-2:]))
         for moves in self._averaging:
-            x = moves(x)
-        return x
+            y = moves(y)
+        return xp.moveaxis(y[:, :, 0] + 1j * y[:, :, 1], -1, 1).reshape(x.shape)
 
 
 def orbits_of(operations: Operations, momenta: Any, with_triples: bool) -> Orbits:
@@ -115,19 +138,15 @@ def _triples(images: Any, minus: Any) -> Triples:
 def _averaging(operations: Operations, momenta: Any, images: Any) -> tuple[_Moves, ...]:
     """Fold each star onto one k, average over what keeps that k, and unfold."""
 
-    def moves(g: Any, k: Any, sources: Any, targets: Any = None) -> _Moves:
-        shares = None
-        if targets is not None:
-            shares = targets == np.arange(len(parents))[:, None]
-            shares = shares / shares.sum(axis=1, keepdims=True)
-        u = operations.unitaries(g, momenta[k])
-        return _Moves(sources, u, operations.reverses[g], shares)
+    def moves(g: Any, k: Any) -> _Moves:
+        targets, u = images[g, k], operations.unitaries(g, momenta[k])
+        return _Moves(
+            k, targets, 1 / np.bincount(targets)[targets], u, operations.reverses[g]
+        )
 
     every, parent = np.arange(len(momenta)), images.min(axis=0)
-    parents, star = np.unique(parent, return_inverse=True)
-    keeping, kept = np.nonzero(images[:, parents] == parents)
     return (
-        moves((images == parent).argmax(axis=0), every, every, star),
-        moves(keeping, parents[kept], kept, kept),
-        moves((images[:, parent] == every).argmax(axis=0), parent, star),
+        moves((images == parent).argmax(axis=0), every),
+        moves(*np.nonzero((images == every) & (parent == every))),
+        moves((images[:, parent] == every).argmax(axis=0), parent),
     )

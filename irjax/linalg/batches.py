@@ -30,11 +30,19 @@ class Footprint(NamedTuple):
         return -(-rows // max(1, trips))
 
 
-def mapped(f: Callable[..., Any], footprint: Footprint, *stacks: Any) -> Any:
+def map_in_pairs(f: Callable[[Any], Any], rows: Any) -> Any:
+    """`lax.map`, for work too small to share among cores: XLA runs two rows side by side."""
+    return lax.scan(lambda _, row: (None, f(row)), None, rows, unroll=2)[1]
+
+
+def mapped(
+    f: Callable[..., Any], footprint: Footprint, *stacks: Any, in_pairs: bool = False
+) -> Any:
     """f of each row, stacked."""
 
     def in_turn(f: Callable[..., Any], *stacks: Any) -> Any:
-        return lax.map(jax.checkpoint(lambda rows: f(*rows)), stacks)
+        loop: Any = map_in_pairs if in_pairs else lax.map
+        return loop(jax.checkpoint(lambda rows: f(*rows)), stacks)
 
     def in_batches(*stacks: Any) -> Any:
         rows, batched = len(stacks[0]), jax.vmap(f)

@@ -5,12 +5,17 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
 from irjax._arrays import matmul
+from irjax.linalg.batches import map_in_pairs
+from irjax.linalg.hermitian import as_real_matrix, packed, unpacked
+from irjax.linalg.platform import by_platform
 from irjax.linalg.stacks import for_each_matrix, solve
 
 # On a CPU, matrix products run at several times the rate of LAPACK's solver, to this size.
 _SMALLEST_SPLIT, _MAX_SPLITS = 96, 3
+_CACHED = 7e5  # bytes of the matrices that are swept together
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(1,))
@@ -19,8 +24,11 @@ def geometric_series(a: jax.Array, negative_definite: bool) -> jax.Array:
 
     A Hermitian, negative definite a needs no pivoting, and is solved faster.
     """
+    plain = partial(_by_blocks, splits=0)
+    if negative_definite and jnp.iscomplexobj(a):
+        return by_platform(a, cpu=_by_sweeps, accelerator=plain)
     on_cpu = partial(_by_blocks, splits=_MAX_SPLITS * negative_definite)
-    return for_each_matrix(partial(_by_blocks, splits=0), a, on_cpu)
+    return for_each_matrix(plain, a, on_cpu)
 
 
 @geometric_series.defjvp
@@ -41,6 +49,37 @@ def _by_blocks(a: jax.Array, splits: int) -> jax.Array:
     coupling = a[..., :k, k:] + matmul(first, a[..., :k, k:])
     second = _by_blocks(a[..., k:, k:] + matmul(a[..., k:, :k], coupling), splits - 1)
     across = coupling + matmul(coupling, second)
-    return jnp.block(
-        [[first + matmul(across, coupling.conj().mT), across], [across.conj().mT, second]]
-    )
+    return jnp.block([[first + matmul(across, coupling.mT), across], [across.mT, second]])
+
+
+def _by_sweeps(a: jax.Array) -> jax.Array:
+    """Kleene's method: let the paths pass through one more block of indices at a time.
+
+    It is all real products. LAPACK's complex solver is slower, and leaves threads spinning.
+    """
+    size = a.shape[-1]
+    width = min(size, 16 if size < 256 else 32)
+    stack = packed(a).real.reshape(-1, size, size)
+    batches = -(-len(stack) // max(1, int(_CACHED / stack[0].nbytes)))
+    padded = jnp.pad(stack, [(0, -len(stack) % batches), *[(0, -size % width)] * 2])
+
+    def through_block(index: Any, x: jax.Array) -> jax.Array:
+        columns, rows = (
+            lax.dynamic_slice_in_dim(x, index * width, width, i) for i in (2, 1)
+        )
+        pivot = unpacked(lax.dynamic_slice_in_dim(rows, index * width, width, 2))
+        within = jnp.eye(width, dtype=x.dtype) + lax.fori_loop(0, width, through_one, pivot)
+        # In these two combinations of their real and imaginary parts, products are packed.
+        right = jnp.concatenate([columns.mT, rows], axis=1)
+        left = jnp.concatenate([columns, rows.mT], axis=2)
+        turn = as_real_matrix((0.5 - 0.5j) * within)
+        return x + matmul(left, matmul(turn, right))
+
+    def through_one(index: Any, x: jax.Array) -> jax.Array:
+        row = lax.dynamic_slice_in_dim(x, index, 1, 1)
+        stay = 1 / (1 - lax.dynamic_slice_in_dim(row, index, 1, 2).real)
+        return x + row.conj().mT * (stay * row)
+
+    sweep = partial(lax.fori_loop, 0, padded.shape[-1] // width, through_block)
+    x = map_in_pairs(sweep, padded.reshape(batches, -1, *padded.shape[1:]))
+    return unpacked(x.reshape(padded.shape)[: len(stack), :size, :size]).reshape(a.shape)

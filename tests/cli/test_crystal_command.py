@@ -39,7 +39,7 @@ def test_a_structure_and_then_its_saved_system(capsys, tmp_path):
     levels = np.array(record["quasiparticles"]["energies"])
     assert record["gap"] == pytest.approx(levels[:, 1].min() - levels[:, 0].max(), abs=1e-3)
 
-    assert main(["gf2", "H2.npz", "--plot", "bands.png", "--path", "GXS"]) == 0
+    assert main(["gf2", "H2.npz", "--plot", "bands.png", "--path", "GXM"]) == 0
     printed = capsys.readouterr().out
     assert "-1.163167" in printed
     assert "unconverged in the mesh" in printed

@@ -86,9 +86,9 @@ def test_a_cold_insulator_s_energy_and_gap(solver):
         return jnp.stack([result.energy, levels.direct_gap])
 
     x = np.array([0.1, 0.1])
-    ours, theirs = jax.jacrev(f)(x), central_difference(f, x, 1e-2)
+    ours, theirs = jax.jacrev(f)(x), central_difference(f, x, 1e-3)
     assert_close(ours[0], theirs[0], 1e-7)
-    assert_close(ours[1], theirs[1], 1e-3)
+    assert_close(ours[1], theirs[1], 1e-5)
 
 
 def test_the_free_energy_s_slopes_are_the_density_and_the_entropy():

@@ -103,7 +103,7 @@ SYMMETRIC = {
         48,
     ),
     "doubled": ("H 0 0 0; H 1 1 1", 2 * np.eye(3), tight_basis(0.5, 1.5), [2, 2, 2], None),
-    "d orbitals": ("He 0 0 0", 2 * np.eye(3), [*WITH_P, [2, [1.2, 1.0]]], [3, 3, 1], 32),
+    "d orbitals": ("He 0 0 0", 2 * np.eye(3), [WITH_P[0], [2, [1.2, 1.0]]], [3, 1, 1], 32),
 }
 
 
@@ -249,10 +249,10 @@ def test_dependent_functions_are_dropped():
 
 
 @pytest.mark.long
-def test_functions_that_are_dependent_at_one_k_alone():
-    cell = cell_of("H 0 0 0; H 0.7 0.3 0", np.diag([1.6, 3, 3]), tight_basis(0.07, 0.6))
+def test_functions_that_are_dependent_at_some_k_alone():
+    cell = cell_of("H 0 0 0; H 0.7 0.3 0", np.diag([1.6, 3, 3]), tight_basis(0.04, 0.6))
     peer = fitted(cell, [4, 1, 1], auxbasis="def2-svp-ri").run()
-    with pytest.warns(RuntimeWarning, match="at 1 of 4 momenta"):
+    with pytest.warns(RuntimeWarning, match="at 2 of 4 momenta"):
         system = crystal.from_pyscf(peer)
     assert cold_hartree_fock(system) == pytest.approx(peer.e_tot, abs=1e-7)
     result = crystal.gw(system, system.choose_bases(100.0))
