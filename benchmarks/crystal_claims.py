@@ -35,20 +35,20 @@ def energies() -> None:
             [f"2³, exxdiv={exxdiv}, minus the reference", *(f"{x:.0e}" for x in errors)]
         )
     for mesh in (2, 3):
-        system = silicon("szv", mesh)
+        system, row = silicon("szv", mesh), [f"{mesh}³, with symmetry minus without"]
         bases = system.choose_bases(BETA)
-        changes = (
-            f(system, bases).energy - f(system, bases, symmetry=False).energy
-            for f in SOLVERS.values()
-        )
-        rows.append(
-            [f"{mesh}³, with symmetry minus without", *(f"{x:.0e}" for x in changes)]
-        )
+        for solver in SOLVERS.values():
+            if solver is crystal.gf2 and mesh > 2:  # that would take a quarter of an hour
+                row.append("")
+            else:
+                on, off = (solver(system, bases, symmetry=x).energy for x in (True, False))
+                row.append(f"{on - off:.0e}")
+        rows.append(row)
     print_table("The energy of a cell in gth-szv", ["", *SOLVERS], rows)
 
 
 def convergence() -> None:
-    rows, system = [], silicon("szv", 3)
+    rows, system = [], silicon("szv", 2)
     solvers = crystal.gf2, crystal.gw
     best = [f(system, system.choose_bases(BETA), tol=1e-11).energy for f in solvers]
     for eps in CUTOFFS:
@@ -59,7 +59,7 @@ def convergence() -> None:
             for result, energy in zip(results, best, strict=True)
         )
         rows.append([f"{eps:g}", str(bases.basis_f.size), *errors])
-    title = "The error of the energy in gth-szv on 3³ (! has not reached tol = 1e-11)"
+    title = "The error of the energy in gth-szv on 2³ (! has not reached tol = 1e-11)"
     print_table(title, ["eps", "Basis functions", "GF2", "GW"], rows)
 
 

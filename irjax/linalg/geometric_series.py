@@ -64,22 +64,34 @@ def _by_sweeps(a: jax.Array) -> jax.Array:
     padded = jnp.pad(stack, [(0, -len(stack) % batches), *[(0, -size % width)] * 2])
 
     def through_block(index: Any, x: jax.Array) -> jax.Array:
-        columns, rows = (
-            lax.dynamic_slice_in_dim(x, index * width, width, i) for i in (2, 1)
+        start, inside = index * width, jnp.arange(x.shape[-1]) // width == index
+        pivot = unpacked(
+            lax.dynamic_slice(x, (0 * start, start, start), (len(x), width, width))
         )
-        pivot = unpacked(lax.dynamic_slice_in_dim(rows, index * width, width, 2))
-        within = jnp.eye(width, dtype=x.dtype) + lax.fori_loop(0, width, through_one, pivot)
-        # In these two combinations of their real and imaginary parts, products are packed.
-        right = jnp.concatenate([columns.mT, rows], axis=1)
-        left = jnp.concatenate([columns, rows.mT], axis=2)
-        turn = as_real_matrix((0.5 - 0.5j) * within)
-        return x + matmul(left, matmul(turn, right))
+        within = -lax.fori_loop(0, width, _swept, unit - pivot)
+        # With ones on the pivot, its rows and columns are replaced, and nothing cancels.
+        columns, rows = (
+            lax.dynamic_update_slice_in_dim(
+                lax.dynamic_slice_in_dim(y, start, width, 2), unit + 0 * pivot.real, start, 1
+            )
+            for y in (x, x.mT)
+        )
+        # From these two halves of the packed columns, the product comes out packed.
+        left = jnp.concatenate([columns, rows], axis=2)
+        paths = matmul(left, matmul(as_real_matrix((0.5 - 0.5j) * within), left.mT))
+        x = jnp.where(inside | inside[:, None], 0, x) + paths
+        loops = packed((within[..., None] * pivot[:, None]).sum(axis=2)).real
+        return lax.dynamic_update_slice(x, loops, (0 * start, start, start))
 
-    def through_one(index: Any, x: jax.Array) -> jax.Array:
-        row = lax.dynamic_slice_in_dim(x, index, 1, 1)
-        stay = 1 / (1 - lax.dynamic_slice_in_dim(row, index, 1, 2).real)
-        return x + row.conj().mT * (stay * row)
-
+    unit = jnp.eye(width, dtype=stack.dtype)
     sweep = partial(lax.fori_loop, 0, padded.shape[-1] // width, through_block)
     x = map_in_pairs(sweep, padded.reshape(batches, -1, *padded.shape[1:]))
     return unpacked(x.reshape(padded.shape)[: len(stack), :size, :size]).reshape(a.shape)
+
+
+def _swept(index: Any, a: jax.Array) -> jax.Array:
+    """A step of Gauss and Jordan, for a positive a. All of them together give -a⁻¹."""
+    row, here = lax.dynamic_slice_in_dim(a, index, 1, 1), jnp.arange(a.shape[-1]) == index
+    scale = 1 / lax.dynamic_slice_in_dim(row, index, 1, 2).real
+    row = jnp.where(here, -1, row)
+    return jnp.where(here | here[:, None], 0, a) - row.conj().mT * (scale * row)

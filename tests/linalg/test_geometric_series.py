@@ -18,8 +18,8 @@ def test_matches_a_solve_however_small_the_terms(size, definite):
 @pytest.mark.parametrize(("size", "count"), [(1, 2), (5, 3), (37, 70), (260, 3)])
 def test_complex_negative_matrices_of_any_size(size, count):
     rng = np.random.default_rng(size)
-    x = rng.normal(size=(count, size, size, 2)) @ [1, 1j]
-    a = -np.geomspace(1e-12, 10, count)[:, None, None] * x @ x.conj().mT / size
+    x = rng.normal(size=(count, size, 2 * size, 2)) @ [1, 1j]
+    a = -np.geomspace(1e-12, 1e4, count)[:, None, None] * x @ x.conj().mT / size
     expected = np.linalg.solve(np.eye(size) - a, a)
     errors = np.abs(geometric_series(a, True) - expected).max(axis=(1, 2))
     assert (errors < 1e-12 * np.abs(expected).max(axis=(1, 2))).all()
