@@ -93,6 +93,9 @@ def _mesh(mesh: list[int] | None, source: UnitCell) -> list[int]:
 def _in_a_box(source: UnitCell) -> tuple[Any, Any]:
     """PySCF needs right-handed vectors, and a sheet in the plane z = 0."""
     vectors, positions = source.vectors, source.positions
+    # Its lattice sums go wrong for atoms that are cells apart.
+    shares = (positions - positions[0]) @ np.linalg.pinv(vectors)
+    positions = positions - np.trunc(shares) @ vectors
     if len(vectors) == 3:
         return vectors * np.sign(np.linalg.det(vectors)), positions
     normal = np.cross(*vectors)

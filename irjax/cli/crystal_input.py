@@ -15,6 +15,7 @@ from irjax.cli import solving
 from irjax.cli.cell_input import mean_field_of
 from irjax.cli.output import progress, ticking, writing
 from irjax.crystal import cells, files
+from irjax.crystal.factors import OnDisk
 from irjax.crystal.hamiltonian import Hamiltonian, structure_of
 from irjax.crystal.mean_field import pair_size
 from irjax.crystal.structure import Structure
@@ -36,8 +37,11 @@ def opened_system(
         _refuse(arguments, _OF_STRUCTURES, "is for a structure, and this file has integrals")
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
         with solving.showing_warnings(arguments.command), writing(arguments.save_system):
-            system, moments = _read(arguments, kind, check, folder)
-            system = _with_spin(arguments, system, moments)
+            read, moments = _read(arguments, kind, check, folder)
+            system, saved = _with_spin(arguments, read, moments), arguments.save_system
+            on_disk = isinstance(system.v, OnDisk) and system.v.rows.path
+            if saved and (system is not read or on_disk != os.path.abspath(saved)):
+                solving.save_output(saved, system)
         yield system
 
 
@@ -59,7 +63,6 @@ def _read(
             progress(f"the factors take {16 * numbers / 2**30:.1f} GiB, and stay in {file}")
         with ticking(work):
             system: Hamiltonian = make(source, file=file)
-        solving.save_output(None if file else saved, system)
         return system
 
     if kind == "saved":
@@ -70,9 +73,10 @@ def _read(
                 f"{path} holds a {type(system).__name__}, and not a crystal's system. Make "
                 "one with --save-system."
             )
-        solving.save_output(saved, system)
     elif kind == "green":
-        numbers = green_input.size_of_factors(green_input.read(path))
+        source = green_input.read(path)
+        numbers = green_input.size_of_factors(source)
+        progress(f"the correlation uses the factors in {green_input.folders_of(source)[0]}")
         system = imported("reading Green's integrals", crystal.read_green, path, numbers)
     else:
         cell = unit_cell.read(path)

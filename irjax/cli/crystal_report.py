@@ -32,7 +32,6 @@ def record_of(
 ) -> dict[str, Any]:
     """The levels are in eV. A run that has not converged has none."""
     gaps = {x: HARTREE * float(getattr(levels, x, np.nan)) for x in _GAPS}
-    is_judged = gaps["gap"] > 0 and gaps["mesh_uncertainty"] > 0
     record = {
         **energy_record(arguments.command, result),
         "mu": result.mu.tolist(),
@@ -45,7 +44,7 @@ def record_of(
         "head_correction": bool(vars(arguments).get("head_correction")),
         **gaps,
         "converged_in_mesh": gaps["mesh_uncertainty"] <= HARTREE * CONVERGED_IN_MESH
-        if is_judged
+        if gaps["gap"] > 0
         else None,
         **accuracy_record(result, bases),
     }
@@ -68,7 +67,9 @@ def print_result(record: dict[str, Any]) -> None:
         ("  mesh, about", "mesh_uncertainty"),
     ]
     if record["gap"] == 0:
-        rows.append(("gap", "none: a band is partly filled"))
+        rows.append(("gap", "none: filled and empty bands meet or overlap"))
+    elif record["converged"] and np.isnan(record["gap"]):
+        rows.append(("gap", "unknown: this basis set has no empty band"))
     for label, key in gaps if record["gap"] > 0 else ():
         if np.isfinite(record[key]):
             sign = "± " * key.endswith("uncertainty")

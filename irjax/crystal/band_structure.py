@@ -94,7 +94,7 @@ def bands_of(result: Result, levels: Quasiparticles, path: Path) -> Bands:
 
     energies, rough = map(levels_with, interpolated(h, mesh, path.momenta, *geometry))
     top = on_the_mesh[np.asarray(levels.filled)].max(initial=-np.inf)
-    fermi_level = top if float(levels.gap) > 0 else np.mean(np.asarray(result.mu))
+    fermi_level = top if float(levels.gap) != 0 else np.mean(np.asarray(result.mu))
     return Bands(energies, np.abs(energies - rough), float(fermi_level), *path)
 
 

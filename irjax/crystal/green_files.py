@@ -26,7 +26,8 @@ def read_green(path: str | os.PathLike[str], *, file: File = None) -> Hamiltonia
 
     The folder `df_hf_int` beside it gives the static terms, and `df_int`, if it is there,
     the correlation. The exchange has the Madelung term. A file with two spins gives an
-    unrestricted system, with the electrons that its Fock matrices hold below a common μ.
+    unrestricted system. Its moment is the cell's spin, or if that is zero, what its Fock
+    matrices hold below a common μ.
     The space group is used if PySCF is installed.
 
     Args:
@@ -72,14 +73,26 @@ def _filled(source: green_input.Input) -> tuple[Any, Any]:
     x, absent = structure.overlap_to_the(-0.5), structure.absent
     fock = x @ source.fock @ x + (0 if absent is None else 1e3 * absent)
     levels, orbitals = cast(Any, np.linalg.eigh(fock))
-    with host.in_numpy(), np.errstate(all="ignore"):
-        mu = of_levels(levels, _BETA_OF_GUESS, source.electrons * points * spins / 2)
-    f, orbitals = expit(_BETA_OF_GUESS * (mu - levels)), x @ orbitals
-    density = orbitals * f[..., None, :] @ orbitals.conj().mT
+    orbitals = x @ orbitals
+
+    def filled(levels: Any, count: float) -> Any:
+        with host.in_numpy(), np.errstate(all="ignore"):
+            mu = of_levels(levels, _BETA_OF_GUESS, count * points)
+        return expit(_BETA_OF_GUESS * (mu - levels))
+
+    def density(f: Any) -> Any:
+        return orbitals * f[..., None, :] @ orbitals.conj().mT
+
+    f = filled(levels, source.electrons * spins / 2)
     if spins == 1:
-        return 2 * density[0], source.electrons
+        return 2 * density(f)[0], source.electrons
     up = round(2 * f[0].sum()) / 2 / points  # equal spins may share an odd number
-    return density, (up, source.electrons - up)
+    if spin := (source.cell or {}).get("spin"):  # PySCF's, which is that of the whole mesh
+        up = (source.electrons + spin / points) / 2
+        f = np.array(
+            [filled(x, n) for x, n in zip(levels, (up, source.electrons - up), strict=True)]
+        )
+    return density(f), (up, source.electrons - up)
 
 
 def _cell_of(source: green_input.Input) -> tuple[Cell | None, Any]:

@@ -13,7 +13,7 @@ from irjax._checks import positive_scalar
 from irjax._units import HARTREE
 from irjax.crystal.hamiltonian import structure_of
 from irjax.crystal.result import METHODS, WITH_HEAD, Result, require_result
-from irjax.crystal.zone import sites
+from irjax.crystal.zone import sides, sites
 from irjax.linalg import host
 from irjax.linalg.host import stop_gradient, xp
 from irjax.molecule.levels import (
@@ -26,7 +26,8 @@ from irjax.sampling.half_axis import HalfAxis, half_axis
 
 CONVERGED_IN_MESH = 0.1 / HARTREE
 _MADELUNG = 3.2  # over the distance between the images, for close packing
-_PARTLY_FILLED = 0.25  # electrons
+# Electrons of one spin that are off a whole number: with a fixed count, and with a fixed μ.
+_DOPED, _PARTLY_FILLED = 1e-5, 0.1
 
 
 @jax.tree_util.register_dataclass
@@ -36,11 +37,11 @@ class Quasiparticles:
 
     Attributes:
         gap: From the highest filled level on the mesh to the lowest empty one. Zero for a
-            metal.
+            metal, or if the two spins' bands overlap. NaN if no level is empty.
         direct_gap: The smallest such distance at one k.
         gap_uncertainty: A rough estimate of the continuation's error in either.
         mesh_uncertainty: Likewise for the coarseness of the mesh, from the reach of the
-            Coulomb interaction. NaN without a cell.
+            Coulomb interaction. NaN with neither a cell nor a Madelung term.
         energies: The pole with the most weight in each orbital.
         weights: Their residues Z.
         uncertainties: A rough estimate of each energy's error. It grows far from the gap.
@@ -94,13 +95,15 @@ def quasiparticles(result: Result) -> Quasiparticles:
 
 def on_mesh(result: Result) -> Quasiparticles:
     arrays = half_axis(result.basis), result.g_iw, result.mu, result.n_electrons
-    found = host.run(_of_green, *arrays, unrounded=True)
+    found = host.run(_of_green, *arrays, result._fixed_mu, unrounded=True)
     found = replace(found, mesh_uncertainty=_mesh_uncertainty(result))
     return found if is_traced(found) else freeze(found)
 
 
 @host.staged
-def _of_green(axis: HalfAxis, g: jax.Array, mu: jax.Array, count: Any) -> Quasiparticles:
+def _of_green(
+    axis: HalfAxis, g: jax.Array, mu: jax.Array, count: Any, fixed_mu: Any
+) -> Quasiparticles:
     mu, points = mu.reshape(-1, 1, 1), g.shape[-3]
     g = xp.moveaxis(g.reshape(len(g), -1, *g.shape[-3:]), 2, 0)
     by_k = host.vmap(partial(levels_of_green, axis), g)
@@ -114,9 +117,12 @@ def _of_green(axis: HalfAxis, g: jax.Array, mu: jax.Array, count: Any) -> Quasip
         return x[0] if len(x) == 1 else x
 
     each = count.reshape(-1, 1) * len(mu) / 2
-    is_metal = (xp.abs(filled.sum(axis=-1) - each) > _PARTLY_FILLED).any()
+    allowed = xp.where(fixed_mu, _PARTLY_FILLED, _DOPED + 1e4 * axis.accuracy)
+    is_metal = (
+        xp.abs(filled.sum(axis=-1) - each) > xp.minimum(allowed, _PARTLY_FILLED)
+    ).any()
     gaps = [
-        xp.where(is_metal, 0, x)
+        xp.where(is_metal | (x < 0), 0, x)
         for x in _gaps(energies, levels.uncertainties, filled, empty)
     ]
     orbitals = xp.take_along_axis(orbitals * exists[..., None, :], order[..., None, :], -1)
@@ -164,18 +170,19 @@ def _mesh_uncertainty(result: Result) -> Any:
     """An added charge meets its images, a distance L away, with an energy of order 1/L.
 
     Madelung's term removes that for Hartree-Fock, and with the head correction for GW. The
-    rest is smaller by (a/L)², where a is the size of the cell.
+    rest is smaller by 2(a/L)², where a is the size of the cell, and silicon gave the 2.
     """
     structure = structure_of(result)
-    if structure.cell is None:
-        return np.float64(np.nan)
-    cells, labels = sites(structure.momenta, structure.cell.dimension)
-    lengths = np.linalg.norm(cells @ structure.cell.vectors, axis=1)
-    size, distance = (lengths[cells.any(axis=1) & x].min() for x in (True, labels == 0))
+    reach, share = None, 1 / min(sides(structure.momenta)) ** 2
+    if structure.cell is not None:
+        cells, labels = sites(structure.momenta, structure.cell.dimension)
+        lengths = np.linalg.norm(cells @ structure.cell.vectors, axis=1)
+        size, distance = (lengths[cells.any(axis=1) & x].min() for x in (True, labels == 0))
+        reach, share = float(_MADELUNG / distance), float(size / distance) ** 2
 
-    def estimate(method: Any, has_madelung: Any) -> Any:
+    def estimate(method: Any, madelung: Any) -> Any:
         corrected = (method == 0) | (method == METHODS.index(WITH_HEAD))
-        share = xp.where(corrected & has_madelung, float(size / distance) ** 2, 1.0)
-        return float(_MADELUNG / distance) * share
+        error = reach or xp.where(madelung == 0, np.nan, xp.abs(stop_gradient(madelung)))
+        return error * xp.where(corrected & (madelung != 0), min(2 * share, 1.0), 1.0)
 
-    return host.run(estimate, result._method, result._has_madelung, unrounded=True)
+    return host.run(estimate, result._method, result._madelung, unrounded=True)

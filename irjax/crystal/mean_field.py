@@ -21,6 +21,7 @@ from irjax.formats.bulk import require_disk_space
 from irjax.linalg import host
 
 _SAME_ENERGY = 1e-6  # of the Coulomb energy
+_FARTHEST = 2.0  # cells between two atoms
 
 
 def from_pyscf(mean_field: Any, *, file: File = None) -> Hamiltonian:
@@ -94,6 +95,16 @@ def _supported(mean_field: Any) -> Any:
         raise ValueError(
             f"The cell has {source.cell.dimension} periodic dimensions, but it needs two "
             "or three. Put a chain into a wide box, with a mesh of one point across."
+        )
+    if source.cell.charge:
+        raise ValueError(
+            "The cell is charged, and PySCF would spread that charge over the whole mesh. "
+            "Import the neutral cell, and change n_electrons with dataclasses.replace."
+        )
+    if np.ptp(source.cell.get_scaled_atom_coords(), axis=0).max() > _FARTHEST:
+        raise ValueError(
+            "The atoms are several cells apart, which spoils PySCF's lattice sums. Move "
+            "them into one cell."
         )
     if source is not mean_field and mean_field.mo_coeff is not None:
         source = copy.copy(source)

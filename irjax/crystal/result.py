@@ -55,7 +55,7 @@ class Result(Convergence):
     _method: Any
     _fixed_mu: Any
     _symmetric: Any  # whether the solver was to keep the symmetry
-    _has_madelung: Any
+    _madelung: Any
     _structure: Structure
 
     @property

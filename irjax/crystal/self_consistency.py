@@ -89,7 +89,7 @@ def solve_with(
         _method=freeze(np.int32(METHODS.index(name))),
         _fixed_mu=freeze(np.bool_(mu is not None)),
         _symmetric=freeze(np.bool_(symmetry)),
-        _has_madelung=host.run(lambda x: x != 0, system.madelung),
+        _madelung=system.madelung,
         _structure=structure_of(system),
     )
 

@@ -1,21 +1,18 @@
 """The cell of a crystal: extended XYZ, and through ASE a CIF or a POSCAR."""
 
-import io
 import itertools
 import os
 import re
-import warnings
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from irjax._extras import import_extra
-from irjax.formats import xyz
+from irjax.formats import ase_files, xyz
 from irjax.formats.elements import SYMBOLS
 from irjax.formats.text import TextFile, fields, read_text
 
-_CLOSEST, _FULL = 0.1, 0.999  # Å, and an occupancy
+_CLOSEST = 0.1  # Å
 _NAMES = re.compile(r"(.*\.(cif|vasp|poscar)|poscar|contcar)(\.gz)?", re.I)
 
 
@@ -33,15 +30,19 @@ def is_named_like_one(path: str) -> bool:
 
 
 def read(path: str | os.PathLike[str]) -> UnitCell:
-    """The content tells the format. Of an XYZ file, only the first line need be a number."""
+    """The content tells the format."""
     file = read_text(path)
     starts = [fields(content) for _, content in itertools.islice(file.lines(), 2)]
-    if re.search(r"^\s*data_", file.text, re.M | re.I):
-        cell = _through_ase(file, "cif")
-    elif len(starts) < 2 or _is_xyz(file, *starts):
+    if len(starts) < 2:
+        raise file.error(None, "it is empty or cut short. Write or copy it again.")
+    if _is_xyz(file, *starts):
         cell = _of_xyz(file)
     else:
-        cell = _through_ase(file, "vasp")
+        is_cif = re.search(r"^\s*(_cell_|_atom_site|loop_)", file.text, re.M | re.I)
+        atoms = (ase_files.read_cif if is_cif else ase_files.read_poscar)(file)
+        cell = UnitCell(
+            atoms.get_chemical_symbols(), atoms.positions, atoms.cell.array, None
+        )
     _require_sound(file, cell)
     return cell
 
@@ -64,34 +65,9 @@ def _of_xyz(file: TextFile) -> UnitCell:
         )
     if title.charge and not title.is_bare:
         raise file.error(None, "the cell is charged, which is not supported.")
+    if not moments and not title.is_bare and (title.spin or (title.multiplicity or 1) > 1):
+        file.warn(None, "the spin in its title is ignored. For a crystal, give --spin.")
     return UnitCell(*geometry, title.periods, moments and np.array(moments))
-
-
-def _through_ase(file: TextFile, kind: str) -> UnitCell:
-    name = "CIF" if kind == "cif" else "POSCAR"
-    reader = import_extra("ase.io", f"Reading a {name}").read
-    stream: Any = io.BytesIO(file.text.encode()) if kind == "cif" else io.StringIO(file.text)
-    stream.name = file.name  # an old POSCAR has its elements in the POTCAR beside it
-    try:
-        with warnings.catch_warnings(record=True, action="always") as caught:
-            found = reader(stream, ":", kind)
-    except Exception as error:  # ASE's parsers raise anything, assertions too
-        symptom = " ".join(f"{type(error).__name__}: {error}".split())[:200]
-        raise file.error(
-            None,
-            f"this is not a whole {name} ({symptom}). Give extended XYZ, a CIF or a POSCAR.",
-        ) from None
-    for warning in caught or ():
-        if issubclass(warning.category, UserWarning):
-            file.warn(None, "ASE says: " + " ".join(str(warning.message).split())[:300])
-    if len(found) != 1:
-        raise file.error(None, f"it holds {len(found)} structures, but must hold one.")
-    (atoms,) = found
-    for site in atoms.info.get("occupancy", {}).values():
-        shares = [1.0 if isinstance(x, str) else x for x in site.values()]
-        if len(shares) > 1 or min(shares) < _FULL:
-            raise file.error(None, "a site is partly occupied. Give an ordered supercell.")
-    return UnitCell(atoms.get_chemical_symbols(), atoms.positions, atoms.cell.array, None)
 
 
 def _require_sound(file: TextFile, cell: UnitCell) -> None:

@@ -23,13 +23,13 @@ _PARTS = "constant", "one_body", "hartree", "exchange", "dynamic"
 def record_of(result: Result, arrays: Arrays) -> bases.Record:
     arrays |= {name: getattr(result, name) for name in _ARRAYS}
     arrays |= {f"energy_{name}": getattr(result.energy_parts, name) for name in _PARTS}
+    arrays["madelung"] = result._madelung
     return {
         "type": TYPE,
         "version": VERSION,
         "method": METHODS[int(result._method)],
         "fixed_mu": bool(result._fixed_mu),
         "symmetry": bool(result._symmetric),
-        "madelung": bool(result._has_madelung),
         **structure_of(result).record(arrays),
         **solutions.record_of(result, arrays),
     }
@@ -42,7 +42,7 @@ def restored(record: bases.Record, arrays: Arrays) -> Result:
             _method=np.int32(METHODS.index(record["method"])),
             _fixed_mu=record["fixed_mu"],
             _symmetric=record["symmetry"],
-            _has_madelung=record["madelung"],
+            _madelung=arrays["madelung"],
             _structure=Structure.restored(record, arrays),
             **solutions.restored(record, arrays),
             **{name: member(name, arrays) for name in _ARRAYS},

@@ -63,12 +63,14 @@ def test_green_s_input_with_its_factors_on_disk(capsys, tmp_path, monkeypatch):
 
 @pytest.mark.long
 def test_a_stretched_chain_is_an_antiferromagnet(capsys, tmp_path):
-    (tmp_path / "chain.xyz").write_text(H2.replace("2.5", "6").replace("0.7 0.3", "3 0"))
+    (tmp_path / "chain.xyz").write_text(H2.replace("2.5", "6").replace("0.7 0.3", "39 24"))
     flags = *SMALL, "--beta", "100"
     record = run(
         capsys, "gf2", "chain.xyz", *flags, "--unrestricted", "--save-system", "s.npz"
     )
     assert (record["spin"], record["unpaired"]) == pytest.approx((0, 2), abs=0.02)
+    again = run(capsys, "gf2", "s.npz", "--beta", "100")
+    assert again["energy"] == pytest.approx(record["energy"], abs=1e-8)
     ferromagnet = run(capsys, "gf2", "s.npz", "--beta", "100", "--spin", "2")
     assert 0 < ferromagnet["energy"] - record["energy"] < 0.01
 

@@ -102,3 +102,10 @@ def test_green_s_own_self_energies():
     )
     assert static < 1e-11
     assert dynamic < 1e-7
+
+
+def test_the_spin_of_the_cell_is_kept(tmp_path):
+    folder = write_green(tmp_path, square_of_dimers(), spins=2)
+    with h5py.File(folder / "input.h5", "r+") as file:
+        file["Cell"] = json.dumps(json.loads(file.pop("Cell")[()]) | {"spin": 6})
+    assert crystal.read_green(folder).n_electrons == pytest.approx((4 / 3, 2 / 3))

@@ -65,3 +65,42 @@ def test_refusals(tmp_path, name, old, new, message):
 def test_a_cif_of_two_structures(tmp_path):
     with pytest.raises(FormatError, match="2 structures"):
         read(tmp_path, 2 * (SAMPLES / "LiH.cif").read_text())
+
+
+def cif(group, lengths, gamma, *sites):
+    cell = zip(("length_a", "length_b", "length_c"), lengths, strict=True)
+    cell = [*cell, ("angle_alpha", 90), ("angle_beta", 90), ("angle_gamma", gamma)]
+    columns = "type_symbol", "fract_x", "fract_y", "fract_z"
+    lines = ["data_x", f"_symmetry_space_group_name_H-M '{group}'"]
+    lines += [*(f"_cell_{name} {x}" for name, x in cell), "loop_"]
+    return "\n".join([*lines, *(f"_atom_site_{x}" for x in columns), *sites, ""])
+
+
+@pytest.mark.parametrize(
+    ("text", "elements"),
+    [
+        (cif("F d -3 m :2", [5.43] * 3, 90, "Si 0.125 0.125 0.125"), ["Si"] * 8),
+        (cif("F d -3 m Z", [5.43] * 3, 90, "Si 0.125 0.125 0.125"), ["Si"] * 8),
+        (cif("F d -3 m :1", [5.43] * 3, 90, "SI 0 0 0"), ["Si"] * 8),
+        (cif("P m -3 m", [3] * 3, 90, "NA 0 0 0", "CL .5 .5 .5"), ["Na", "Cl"]),
+        (cif("P 63/m m c", [3.2, 3.2, 5.2], 120, "Mg 0.333 0.667 0.25"), ["Mg"] * 2),
+    ],
+)
+def test_cifs_that_ase_alone_would_misread(tmp_path, text, elements):
+    assert read(tmp_path, text).elements == elements
+
+
+def test_an_origin_is_never_guessed(tmp_path):
+    with pytest.raises(FormatError, match="two choices"):
+        read(tmp_path, cif("F d -3 m", [5.43] * 3, 90, "Si 0 0 0"))
+
+
+@pytest.mark.parametrize("title", ["FCC Li H", "rock salt LiH", "data_LiH", "no hint"])
+def test_a_poscar_without_its_elements(tmp_path, title):
+    text = (SAMPLES / "LiH.poscar").read_text().replace("Li H\n", "").replace("LiH", title)
+    if title == "no hint":
+        with pytest.raises(FormatError, match="no elements"):
+            read(tmp_path, text)
+        (tmp_path / "POTCAR").write_text(" TITEL = PAW_PBE Li_sv\n TITEL = PAW_PBE H 2001\n")
+    with pytest.warns(RuntimeWarning, match="taken as Li H"):
+        assert read(tmp_path, text).elements == ["Li", "H"]
