@@ -81,6 +81,16 @@ def test_crystals_on_four_devices():
 
 
 @pytest.mark.long
+def test_several_orbitals_on_four_devices():
+    (record,) = records_of(["orbitals"])
+    assert_as_on_one_device(record, "orbitals")
+    assert set(record["orbitals"]["shares"]) == {0.25}
+    assert record["symmetric"] == pytest.approx(
+        device_jobs.symmetric_orbitals(None), abs=1e-9
+    )
+
+
+@pytest.mark.long
 def test_two_processes(tmp_path):
     if not socket.gethostbyname(socket.gethostname()).startswith("127."):
         pytest.skip("JAX's CPU collectives would listen on an outside interface")

@@ -10,6 +10,7 @@ from irjax.cli.plotting import panels
 
 _NAMED_PAIRS = 10  # as many as there are colours
 _BROADENING = 0.3  # eV
+_FINE = 96  # points across the zone, for a Fermi surface
 
 
 def of_basis(path: str, basis: Any) -> None:
@@ -49,16 +50,44 @@ def of_crystal(path: str, result: Any, levels: Any, route: Any) -> None:
 
 
 def of_hubbard(path: str, result: Any, gap: Any) -> None:
-    wn = MatsubaraSampling(result.basis, positive_only=True)
+    wn, mesh = MatsubaraSampling(result.basis, positive_only=True), result.model.mesh
+    g, sigma = np.asarray(result.g_iw), np.asarray(result.sigma_iw)
+    if has_orbitals := g.ndim > 1 + len(mesh):
+        g, sigma = (np.trace(x, axis1=-2, axis2=-1) for x in (g, sigma))
+    unit = "eV" if has_orbitals else "$t$"
     with panels(path, 4) as axes:
-        _solution(axes[:2], result, wn.fit(result.g_iw), wn.fit(result.sigma_iw))
-        _over_the_zone(axes[2], result.chi_spin_iw[0].real, "q", r"$\chi_s(q, 0)$ in $1/t$")
-        if gap is not None and gap.converged:
-            title = rf"$\Delta(k, i\pi T)$, $\lambda_d$ = {gap.eigenvalue:.4f}"
-            _over_the_zone(axes[3], gap.gap_iw[0].real, "k", title, "RdBu_r")
+        _solution(axes[:2], result, wn.fit(g), wn.fit(sigma))
+        _over_the_zone(
+            axes[2], result.chi_spin_iw[0].real, "q", rf"$\chi_s(q, 0)$ in 1/{unit}"
+        )
+        if gap is None or not gap.converged:
+            title = rf"$-\mathrm{{Im}}\,\Sigma(k, i\pi T)$ in {unit}"
+            _over_the_zone(axes[3], -sigma[0].imag, "k", title)
         else:
-            title = r"$-\mathrm{Im}\,\Sigma(k, i\pi T)$ in $t$"
-            _over_the_zone(axes[3], -result.sigma_iw[0].imag, "k", title)
+            _leading_gap(axes[3], result, gap, has_orbitals and len(mesh) > 1)
+
+
+def _leading_gap(ax: Any, result: Any, gap: Any, on_surface: bool) -> None:
+    from irjax.lattice import gap_in_bands
+
+    mesh, eigenvalue = result.model.mesh, rf"$\lambda$ = {np.max(gap.eigenvalue):.4f}"
+    finer = [max(n, _FINE) for n in mesh[:2]] + [*mesh[2:]] if on_surface else None
+    levels, values = map(np.asarray, gap_in_bands(result, gap, finer))
+    values, place = values[0] if gap.eigenvalue.ndim else values, ""
+    if not on_surface:
+        values = np.trace(values, axis1=-2, axis2=-1).real
+        return _over_the_zone(
+            ax, values, "k", rf"$\Delta(k, i\pi T)$, {eigenvalue}", "RdBu_r"
+        )
+    if len(mesh) == 3:  # the plane with the most of the gap on its Fermi surface
+        crossed = sum(levels * np.roll(levels, 1, axis) < 0 for axis in (0, 1))
+        plane = np.sum(
+            crossed * np.abs(np.diagonal(values, 0, -2, -1).real), (0, 1, 3)
+        ).argmax()
+        levels, values = levels[:, :, plane], values[:, :, plane]
+        place = rf", $k_z/\pi$ = {2 * plane / mesh[2]:.3g}"
+    plot.gap(levels, values, ax=ax)
+    ax.set_title(f"{ax.get_title()}\n{eigenvalue}{place}")
 
 
 def of_tc(path: str, found: Any, record: dict[str, Any], continued: Any = None) -> None:
@@ -124,10 +153,15 @@ def of_spectrum(path: str, record: dict[str, Any]) -> None:
 
 
 def _solution(axes: Any, result: Any, g_l: Any, sigma_l: Any) -> None:
-    if getattr(result, "method", None) == "second-order":
+    if getattr(result, "method", None) == "rpa":
+        chi = np.asarray(result.chi_spin_iw).reshape(len(result.bosonic_frequencies), -1)
+        axes[0].plot(result.bosonic_frequencies, chi.mean(axis=1).real, ".-")
+        axes[0].set_xscale("symlog", linthresh=float(result.bosonic_frequencies[1]))
+        axes[0].set(xlabel=r"$\Omega$", ylabel=r"local $\chi_s(i\Omega)$")
+    elif getattr(result, "method", None) == "second-order":
         sigma = np.asarray(result.sigma_iw).reshape(len(result.frequencies), -1).mean(1)
         axes[0].semilogx(result.frequencies, sigma.imag, ".-")
-        axes[0].set(xlabel=r"$\nu/t$", ylabel=r"local $\mathrm{Im}\,\Sigma(i\nu)/t$")
+        axes[0].set(xlabel=r"$\nu$", ylabel=r"mean $\mathrm{Im}\,\Sigma(i\nu)$")
     else:
         plot.convergence(result, ax=axes[0])
     plot.coefficients(result.basis, g_l, label="$G_l$", ax=axes[1])

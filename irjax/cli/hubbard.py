@@ -1,7 +1,6 @@
 """`irjax hubbard`."""
 
 import argparse
-import itertools
 import math
 from functools import partial
 from typing import Any
@@ -10,12 +9,16 @@ from irjax.cli import plotting, solving
 from irjax.cli.interrupts import raise_if_interrupted
 from irjax.cli.output import print_json, print_table, progress
 
-_SUMMARY = "second order, GF2, GW or FLEX for the Hubbard model"
+_SUMMARY = "FLEX, the RPA, GW, GF2 or second order for a Hubbard model"
 _EXAMPLES = """examples:
   irjax hubbard
   irjax hubbard --u 4 --filling 0.85 --temperature 0.05 --mesh 64 64 --json
-  irjax hubbard --method gw --u 2 --v 0.3 --mu 0 --mesh 16 16 16 -o gw.npz"""
-_DEFAULT_FILLING = 0.85
+  irjax hubbard --method gw --u 2 --v 0.3 --mu 0 --mesh 16 16 16 -o gw.npz
+  irjax hubbard --tc --mesh 32 32
+  irjax hubbard --wannier SrVO3_hr.dat --u 2 --j 0.3 --filling 1 --mesh 6 6 6"""
+_DEFAULT_FILLING, _DEFAULT_TEMPERATURE, _DEFAULT_FLOOR = 0.85, 0.1, 0.01
+# With the method that iterates.
+_ONE_SHOT = {"second-order": "gf2", "rpa": "flex"}
 _LABELS = {
     "mu": "chemical potential",
     "filling": "filling",
@@ -30,40 +33,55 @@ def add_commands(commands: Any) -> None:
         "hubbard",
         help=_SUMMARY,
         description=f"Run {_SUMMARY},\n"
-        "on a chain, or a square or cubic lattice. Energies are in units of the hopping.",
+        "with one band on a chain, a square or a cube, in units of the hopping; or with\n"
+        "the orbitals of a Wannier file.",
         epilog=_EXAMPLES,
         formatter_class=argparse.RawDescriptionHelpFormatter,
         allow_abbrev=False,
     )
     parser.set_defaults(run=_run)
-    add, methods = parser.add_argument, ("second-order", "gf2", "gw", "flex")
+    add, methods = parser.add_argument, ("second-order", "rpa", "gf2", "gw", "flex")
     add("--method", choices=methods, default="flex", help="default: flex")
-    add("--u", type=float, default=4.0, help="on-site interaction (default: 4)")
+    add("--u", type=float, help="on-site interaction (default for one band: 4)")
     add("--v", type=float, help="interaction of nearest neighbours, for gw")
+    add("--t-prime", type=float, metavar="TP", help="second-neighbour hopping (default: 0)")
     add(
-        "--t-prime",
+        "--temperature",
         type=float,
-        default=0.0,
-        metavar="TP",
-        help="second-neighbour hopping (default: 0)",
+        metavar="T",
+        help=f"default: {_DEFAULT_TEMPERATURE}; with --tc the lowest, and {_DEFAULT_FLOOR}",
     )
-    add("--temperature", type=float, default=0.1, metavar="T", help="default: 0.1")
     add(
         "--mesh",
         type=int,
         nargs="+",
-        default=[24, 24],
         metavar="N",
-        help="k-points along each of 1 to 3 axes (default: 24 24)",
+        help="k-points along each of 1 to 3 axes (default for one band: 24 24)",
     )
     add = parser.add_mutually_exclusive_group().add_argument
     add(
         "--filling",
         type=float,
         metavar="N",
-        help=f"electrons per site (default: {_DEFAULT_FILLING})",
+        help=f"electrons in a cell (default for one band: {_DEFAULT_FILLING})",
     )
-    add("--mu", type=float, help="chemical potential, less the Hartree shift")
+    add(
+        "--mu",
+        type=float,
+        help="chemical potential; without --wannier, less the Hartree shift",
+    )
+    add_wannier_options(parser)
+
+    add = parser.add_argument_group(
+        "pairing (by default, one band's d wave alone)"
+    ).add_argument
+    add("--tc", action="store_true", help="cool until the leading eigenvalue is 1")
+    add(
+        "--channel",
+        choices=("singlet", "triplet"),
+        help="find its leading gap (default: singlet)",
+    )
+    add("--eigenvalues", type=int, metavar="N", help="find so many leading eigenvalues")
     solving.add_accuracy_options(parser, "model", "1e-10")
 
     add = parser.add_argument_group("output").add_argument
@@ -72,37 +90,53 @@ def add_commands(commands: Any) -> None:
     add("--json", action="store_true", help="print the result as JSON")
 
 
+def add_wannier_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("several orbitals, with energies in eV").add_argument
+    add(
+        "--wannier",
+        metavar="FILE",
+        help="an _hr.dat or _tb.dat, without spin-orbit coupling",
+    )
+    add("--j", type=float, help="Hund's coupling, and the pair hopping (default: 0)")
+    add("--u-prime", type=float, metavar="UP", help="between orbitals (default: U - 2J)")
+    add(
+        "--sites",
+        nargs="+",
+        metavar="LIST",
+        help="the interacting orbitals of each site, such as 1-3 4-6 (default: all on one)",
+    )
+    add(
+        "--no-hartree-fock",
+        action="store_true",
+        default=None,
+        help="leave out the static self-energy, as for bands from DFT",
+    )
+
+
 def _run(arguments: argparse.Namespace) -> int:
     from irjax._checks import positive_number
+    from irjax.cli.hubbard_input import model_of
 
-    solving.require_usable_files(arguments)
-    beta = 1 / positive_number(arguments.temperature, "--temperature")
-    model = _model(arguments)
+    solving.require_usable_files(arguments, arguments.wannier)
+    _require_fitting_options(arguments)
+    usual = _DEFAULT_FLOOR if arguments.tc else _DEFAULT_TEMPERATURE
+    lowest = usual if arguments.temperature is None else arguments.temperature
+    beta = 1 / positive_number(lowest, "--temperature")
+    model = model_of(arguments, _DEFAULT_FILLING)
     bases = solving.chosen_bases(arguments, model, beta)
-    fixed = f"filling {model.filling:g}" if model.mu is None else f"mu = {model.mu:g}"
-    v = "" if arguments.v is None else f", V = {arguments.v:g}"
-    progress(f"{' x '.join(map(str, model.mesh))} k-points, U = {model.u:g}{v}, {fixed}")
     solving.show_bases(bases)
 
-    result = _solve(arguments, model, bases)
+    found = _search(arguments, model, bases) if arguments.tc else None
+    result = _solve(arguments, model, bases) if found is None else found.state
     raise_if_interrupted()
-    solving.save_output(arguments.output, result)
+    solving.save_output(arguments.output, found or result)
     with solving.showing_warnings(arguments.command):
-        gap = _d_wave(result) if result.converged else None
+        gap = found.gap if found else _gap(arguments, result) if result.converged else None
     raise_if_interrupted()
 
-    record = {
-        "method": arguments.method,
-        "converged": bool(result.converged if gap is None else gap.converged),
-        "iterations": int(result.iterations),
-        "residual": float(result.residual),
-        **{
-            key: float(getattr(result, key)) for key in ("mu", "filling", "energy", "stoner")
-        },
-        "lambda_d": float(gap.eigenvalue) if gap and gap.converged else math.nan,
-        "mesh": arguments.mesh,
-        **solving.accuracy_record(result, bases),
-    }
+    record = _record(arguments, result, gap, found) | solving.accuracy_record(
+        result, result.bases
+    )
     (print_json if arguments.json else _print_result)(record)
     if arguments.plot:
         from irjax.cli import figures
@@ -111,62 +145,136 @@ def _run(arguments: argparse.Namespace) -> int:
     return 0 if record["converged"] else 1
 
 
-def _model(arguments: argparse.Namespace) -> Any:
-    from irjax._checks import finite_real
-    from irjax.lattice import Hubbard
-    from irjax.lattice.hoppings import checked_mesh
+def _require_fitting_options(arguments: argparse.Namespace) -> None:
+    options = solving.given(arguments, "tol", "max_iterations", "mixing", "checkpoint")
+    if options and arguments.method in _ONE_SHOT:
+        flag, other = next(iter(options)).replace("_", "-"), _ONE_SHOT[arguments.method]
+        raise ValueError(
+            f"{arguments.method} does not iterate. Leave --{flag} out, or use {other}."
+        )
+    if arguments.tc and (arguments.checkpoint or arguments.eigenvalues is not None):
+        raise ValueError(
+            "--tc takes neither --checkpoint nor --eigenvalues. Leave that out."
+        )
+    if arguments.eigenvalues is not None and not 1 <= arguments.eigenvalues <= 24:
+        raise ValueError("--eigenvalues must be from 1 to 24.")
 
-    if arguments.v is not None and arguments.method != "gw":
-        raise ValueError(f"--v is for --method gw; {arguments.method} takes only --u.")
-    for name, value in solving.given(arguments, "t_prime", "v").items():
-        finite_real(value, f"--{name.replace('_', '-')}")
-    mesh = checked_mesh(arguments.mesh)
-    steps = list(itertools.product((-1, 0, 1), repeat=len(mesh)))
-    nearest, diagonal = ([r for r in steps if sum(map(abs, r)) == n] for n in (1, 2))
-    hoppings = dict.fromkeys(nearest, 1.0) | dict.fromkeys(
-        diagonal or [(2,)], arguments.t_prime
-    )
-    v = None if arguments.v is None else dict.fromkeys(nearest, arguments.v)
-    fixed = solving.given(arguments, "mu", "filling") or {"filling": _DEFAULT_FILLING}
-    return Hubbard.from_hoppings(hoppings, mesh, arguments.u, v=v, **fixed)
+
+def _solver(method: str) -> Any:
+    from irjax import lattice
+
+    return getattr(lattice, "second_order_result" if method == "second-order" else method)
 
 
 def _solve(arguments: argparse.Namespace, model: Any, bases: Any) -> Any:
-    from irjax import lattice
-
-    options = solving.given(arguments, "tol", "max_iterations", "mixing", "checkpoint")
-    if arguments.method == "second-order":
-        if options:
-            flag = next(iter(options)).replace("_", "-")
-            raise ValueError(
-                f"second-order does not iterate. Leave --{flag} out, or use gf2."
-            )
-        try:
-            return lattice.second_order_result(model, bases)
-        except ValueError as error:
-            raise ValueError(solving.in_flags(str(error))) from None
-    solve = partial(getattr(lattice, arguments.method), model, bases)
-    return solving.iterated(arguments, solve, mu=(12, 8), stoner=(11, 8))
+    solve = partial(_solver(arguments.method), model, bases)
+    if arguments.method not in _ONE_SHOT:
+        return solving.iterated(arguments, solve, mu=(12, 8), stoner=(11, 8))
+    try:
+        with solving.showing_warnings(arguments.command):
+            return solve()
+    except ValueError as error:
+        raise ValueError(solving.in_flags(str(error))) from None
 
 
-def _d_wave(result: Any) -> Any:
+def _search(arguments: argparse.Namespace, model: Any, bases: Any) -> Any:
+    from irjax.lattice import critical_temperature
+
+    def show(step: Any) -> None:
+        raise_if_interrupted()
+        if step.iteration == 1:
+            progress("temperature   eigenvalue       stoner")
+        progress(f"{step.temperature:11.8f}  {step.eigenvalue:11.8f}  {step.stoner:11.8f}")
+
+    options = solving.given(arguments, "tol", "max_iterations", "mixing", "channel")
+    with solving.showing_warnings(arguments.command):
+        solver = _solver(arguments.method)
+        return critical_temperature(model, bases, solver=solver, callback=show, **options)
+
+
+def _is_d_wave(arguments: argparse.Namespace) -> bool:
+    asked = arguments.wannier, arguments.tc, arguments.channel, arguments.eigenvalues
+    return not any(asked)
+
+
+def _gap(arguments: argparse.Namespace, result: Any) -> Any:
     from irjax.lattice import linearised_gap
 
     try:
-        return linearised_gap(result, "d")
+        if _is_d_wave(arguments):
+            return linearised_gap(result, "d")
+        progress("solving the gap equation")
+        return linearised_gap(result, channel=arguments.channel, count=arguments.eigenvalues)
     except (ValueError, MemoryError) as error:
-        progress(f"no d-wave eigenvalue: {str(error).split('. ')[0]}.")
+        name = "d-wave" if _is_d_wave(arguments) else "pairing"
+        progress(f"no {name} eigenvalue: {str(error).split('. ')[0]}.")
         return None
 
 
+def _record(
+    arguments: argparse.Namespace, result: Any, gap: Any, found: Any
+) -> dict[str, Any]:
+    import numpy as np
+
+    eigenvalues = np.ravel(gap.eigenvalue if gap and gap.converged else np.nan).tolist()
+    record = {
+        "method": arguments.method,
+        "converged": bool((found or gap or result).converged),
+        "iterations": int(result.iterations),
+        "residual": float(result.residual),
+        **{x: float(getattr(result, x)) for x in ("mu", "filling", "energy", "stoner")},
+        "mesh": list(result.model.mesh),
+    }
+    if _is_d_wave(arguments):
+        return record | {"lambda_d": eigenvalues[0]}
+    record |= {"lambda": eigenvalues[0], "eigenvalues": eigenvalues}
+    record |= {"channel": arguments.channel or "singlet"}
+    record |= {"occupations": result.occupations.tolist()}
+    if found is None:
+        return record
+    record |= {
+        x: getattr(found, x).item() for x in ("tc", "superconducting", "ordered", "floor")
+    }
+    return record | {"temperature": 1 / float(result.beta)}
+
+
 def _print_result(record: dict[str, Any]) -> None:
-    if record["method"] == "second-order" and record["converged"]:
-        print("Second order, from the free Green's function")
-    else:
-        outcome = "converged" if record["converged"] else "NOT CONVERGED"
+    method, outcome = (
+        record["method"],
+        "converged" if record["converged"] else "NOT CONVERGED",
+    )
+    if "tc" in record:
         print(
-            f"{record['method'].upper()} {outcome} after {record['iterations']} iterations"
+            f"{method.upper()}: {_end_of_search(record) if record['converged'] else outcome}"
         )
-    known = [key for key in _LABELS if math.isfinite(record[key])]
+    elif method in _ONE_SHOT:
+        name = "RPA" if method == "rpa" else "Second order"
+        print(
+            f"{name}, from the free Green's function"
+            + f": {outcome}" * (not record["converged"])
+        )
+    else:
+        print(f"{method.upper()} {outcome} after {record['iterations']} iterations")
+    rows = [(label, [record.get(key, math.nan)]) for key, label in _LABELS.items()]
+    if "lambda" in record:
+        rows.append((f"{record['channel']} eigenvalue", record["eigenvalues"]))
+        if len(record["occupations"]) > 1:
+            rows[2:3] = [
+                ("occupations", record["occupations"]),
+                ("energy per cell", rows[2][1]),
+            ]
+    known = [
+        (label, " ".join(f"{x:12.8f}" for x in row))
+        for label, row in rows
+        if math.isfinite(row[0])
+    ]
     if known:
-        print_table([(_LABELS[key], f"{record[key]:12.8f}") for key in known])
+        print_table(known)
+
+
+def _end_of_search(record: dict[str, Any]) -> str:
+    if record["superconducting"]:
+        return f"Tc = {record['tc']:.6g}"
+    if record["ordered"]:
+        return f"no Tc; order comes first, at T = {record['temperature']:.4g}"
+    return f"no Tc above T = {record['floor']:g}; lower --temperature to look further"

@@ -95,14 +95,14 @@ def quasiparticles(result: Result) -> Quasiparticles:
 
 def on_mesh(result: Result) -> Quasiparticles:
     arrays = half_axis(result.basis), result.g_iw, result.mu, result.n_electrons
-    found = host.run(_of_green, *arrays, result._fixed_mu, unrounded=True)
+    found = host.run(_of_green, *arrays, result._fixed_mu, result.residual, unrounded=True)
     found = replace(found, mesh_uncertainty=_mesh_uncertainty(result))
     return found if is_traced(found) else freeze(found)
 
 
 @host.staged
 def _of_green(
-    axis: HalfAxis, g: jax.Array, mu: jax.Array, count: Any, fixed_mu: Any
+    axis: HalfAxis, g: jax.Array, mu: jax.Array, count: Any, fixed_mu: Any, residual: Any
 ) -> Quasiparticles:
     mu, points = mu.reshape(-1, 1, 1), g.shape[-3]
     g = xp.moveaxis(g.reshape(len(g), -1, *g.shape[-3:]), 2, 0)
@@ -117,7 +117,9 @@ def _of_green(
         return x[0] if len(x) == 1 else x
 
     each = count.reshape(-1, 1) * len(mu) / 2
-    allowed = xp.where(fixed_mu, _PARTLY_FILLED, _DOPED + 1e4 * axis.accuracy)
+    allowed = xp.where(
+        fixed_mu, _PARTLY_FILLED, _DOPED + 1e4 * axis.accuracy + 100 * residual
+    )
     is_metal = (
         xp.abs(filled.sum(axis=-1) - each) > xp.minimum(allowed, _PARTLY_FILLED)
     ).any()

@@ -1,6 +1,5 @@
 """Running the loop: from Python, or as one program under a JAX transformation."""
 
-import math
 import warnings
 from collections.abc import Callable
 from contextlib import nullcontext
@@ -71,9 +70,9 @@ def solve(
 
 
 def is_light(problem: Problem) -> bool:
-    """Whether all but Σ̃ is best done on the host. With matrices, Σ̃ always costs far more."""
+    """Whether all but Σ̃ is best done on the host."""
     small = problem.axis.size * problem.model.h.size <= host.LIGHT
-    return problem.devices.mesh is None and (small or not problem.model.is_scalar)
+    return problem.devices.mesh is None and (small or problem.model.is_costly)
 
 
 def _run_from_python(
@@ -88,8 +87,8 @@ def _run_from_python(
         x, residual = saved
         job = job._replace(start=Partial(_given, host.as_local(x)))
     state = _begin(job, residual, _observables(problem, theories), len(theories) > 1)
-    stretch = max(1, _STRETCH // math.prod(problem.model.mesh))
-    if callback or file or not (problem.model.is_scalar and problem.model.mesh):
+    stretch = max(1, _STRETCH // (problem.model.h.size * problem.model.h.shape[-1]))
+    if callback or file or problem.model.is_costly:
         stretch = 1
     while state.running:
         theory = theories[0 if state.sketching and state.sketching.in_turn else -1]

@@ -10,7 +10,7 @@ from irjax.engine.problem import Green, Model, Problem, SelfEnergy, Unknowns
 from irjax.linalg import host
 from irjax.linalg.host import xp
 from irjax.linalg.special import reciprocal
-from irjax.linalg.stacks import inverse
+from irjax.linalg.stacks import inverse, inverse_without_pivots
 
 
 def green(problem: Problem, x: Unknowns, origin: jax.Array | None = None) -> Green:
@@ -65,15 +65,16 @@ def resolvent(problem: Problem, sigma: SelfEnergy, mu: jax.Array) -> jax.Array:
     nu = problem.axis.fermions.frequencies.reshape(-1, *[1] * h.ndim)
     xi = sigma.fock - mu.reshape(-1, *[1] * (h.ndim - 1)) * identity
 
-    def invert(xi: jax.Array, nu: jax.Array, dynamic: jax.Array) -> jax.Array:
+    def at_points(xi: jax.Array, nu: jax.Array, dynamic: jax.Array) -> jax.Array:
         if problem.model.is_scalar:
             return reciprocal(host.complex_of(-xi.real - dynamic.real, nu - dynamic.imag))
-        return problem.symmetrised(inverse(1j * nu * identity - xi - dynamic))
+        invert = inverse_without_pivots if problem.model.mesh else inverse
+        return problem.symmetrised(invert(1j * nu * identity - xi - dynamic))
 
     if problem.model.mesh:
         g, absent = (
-            devices.on_each(invert, (1, None, 2), 2)(xi, nu, sigma.dynamic),
+            devices.on_each(at_points, (1, None, 2), 2)(xi, nu, sigma.dynamic),
             problem.model.absent(),
         )
         return g if absent is None else xp.matmul(g, identity - absent)
-    return devices.by_rows(invert, xi, devices.padded(nu, fill=1), sigma.dynamic)
+    return devices.by_rows(at_points, xi, devices.padded(nu, fill=1), sigma.dynamic)

@@ -52,6 +52,8 @@ class Model:
     observables: ClassVar[tuple[str, ...]] = ()
     # Whether even linear mixing is guarded.
     always_guarded: ClassVar[bool] = False
+    # Whether Σ̃ costs far more than the rest of an iteration.
+    is_costly: ClassVar[bool] = True
 
     def fock_matrix(self, rho: jax.Array) -> jax.Array:
         raise NotImplementedError

@@ -1,7 +1,5 @@
 """The files of one run of Wannier90, and where they say that its functions lie."""
 
-import os
-import re
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,9 +10,9 @@ from irjax.exchange.misplacement import reach_of
 from irjax.formats import wannier_centres, wannier_hr, wannier_tb, wannier_win, wannier_wsvec
 from irjax.formats.text import FormatError
 from irjax.formats.wannier_hr import Hamiltonian
+from irjax.formats.wannier_run import found, input_of, seed_of
 from irjax.formats.wannier_win import Input
 
-_SPIN_SUFFIX = re.compile(r"[._-](up|down|dn|dw|1|2)$", re.I)
 _SAME_CELL = 1e-3  # Å
 
 
@@ -31,8 +29,8 @@ class Run(NamedTuple):
 
 
 def read_run(name: str) -> Run:
-    seed, is_tb = _seed(name)
-    win_name = _found(f"{seed}.win", f"{_SPIN_SUFFIX.sub('', seed)}.win")
+    seed, is_tb = seed_of(name)
+    win_name = input_of(seed)
     if win_name is None and not is_tb:
         raise FormatError(
             f"{seed}.win is missing. It gives the cell and the atoms: put the input file of "
@@ -57,7 +55,7 @@ def read_run(name: str) -> Run:
     knows_cells, assumption = True, None
     if centres is None:
         centres, knows_cells, assumption = _centres_beside(seed, win, size)
-    moved, shifts = _if_translated(hamiltonian, centres, win), _found(f"{seed}_wsvec.dat")
+    moved, shifts = _if_translated(hamiltonian, centres, win), found(f"{seed}_wsvec.dat")
     if moved is not None:
         centres, knows_cells = moved, True
     # The options that translate the functions also spoil the shifts, so find those anew.
@@ -71,27 +69,10 @@ def read_run(name: str) -> Run:
     )
 
 
-def _seed(name: str) -> tuple[str, bool]:
-    """And whether this is a `_tb.dat`."""
-    os.stat(name)  # a wrong path must not pass for a missing .win
-    match = re.fullmatch(r"(.*)_(hr|tb)\.dat(\.gz)?", name, re.I | re.S)
-    if not match:
-        raise FormatError(
-            f"{name}: expected a file named SEED_hr.dat, with SEED.win and "
-            "SEED_centres.xyz beside it, or SEED_tb.dat."
-        )
-    return match[1], match[2].lower() == "tb"
-
-
-def _found(*names: str) -> str | None:
-    candidates = (name + ending for name in names for ending in ("", ".gz"))
-    return next(filter(os.path.exists, candidates), None)
-
-
 def _centres_beside(seed: str, win: Input, size: int) -> tuple[Any, bool, str | None]:
     """With `knows_cells` and `assumption`."""
     projections = win.projections if np.shape(win.projections) == (size, 3) else None
-    if (xyz := _found(f"{seed}_centres.xyz")) is None:
+    if (xyz := found(f"{seed}_centres.xyz")) is None:
         assumption = (
             "Without _centres.xyz, each function is taken to lie at its projection. "
             "Localisation can move it away; to be sure, run with write_xyz = true."

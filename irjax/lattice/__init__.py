@@ -1,13 +1,17 @@
-"""Diagrammatics for the Hubbard model: second order, GF2, GW, FLEX and pairing."""
+"""Diagrammatics for lattice models: second order, the RPA, GF2, GW, FLEX and pairing."""
 
+from irjax.lattice.couplings import kanamori
 from irjax.lattice.flex import flex
-from irjax.lattice.gap import GapResult, linearised_gap
+from irjax.lattice.gap import linearised_gap
+from irjax.lattice.gap_result import GapResult
 from irjax.lattice.gf2 import gf2
 from irjax.lattice.gw import gw
 from irjax.lattice.hubbard import Hubbard
 from irjax.lattice.interpolation import path
-from irjax.lattice.one_shot import second_order, second_order_result
+from irjax.lattice.multi_orbital import MultiOrbital
+from irjax.lattice.one_shot import rpa, second_order, second_order_result
 from irjax.lattice.potentials import thermodynamics
+from irjax.lattice.resolved import gap_in_bands, orbital_susceptibility
 from irjax.lattice.result import Result
 from irjax.lattice.self_consistency import solve
 from irjax.lattice.spectra import (
@@ -16,18 +20,26 @@ from irjax.lattice.spectra import (
     spectral_function,
     susceptibility_spectrum,
 )
+from irjax.lattice.transition import Transition, critical_temperature
 
 __all__ = [
     "GapResult",
     "Hubbard",
+    "MultiOrbital",
     "Result",
+    "Transition",
+    "critical_temperature",
     "density_of_states",
     "fermi_surface",
     "flex",
+    "gap_in_bands",
     "gf2",
     "gw",
+    "kanamori",
     "linearised_gap",
+    "orbital_susceptibility",
     "path",
+    "rpa",
     "second_order",
     "second_order_result",
     "solve",

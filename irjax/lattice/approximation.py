@@ -1,4 +1,4 @@
-"""The built-in theories of one band: Σ̃(r, τ) = V(r, τ) G(r, τ), with V made from χ₀.
+"""The built-in theories of a lattice: Σ̃(r, τ) = V(r, τ) G(r, τ), with V made from χ₀.
 
 A ladder 1/(1 - S) diverges at S = 1, and a start often lies beyond that. So the distance
 δ = 1 - S is an unknown of its own, and the ladders are summed with the interaction divided
@@ -8,97 +8,79 @@ also takes the stiffness out of the map as δ → 0.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import jax
 
 from irjax.engine.problem import Problem, Response, Theory
-from irjax.lattice.band import Band, parts_of
-from irjax.lattice.grid import Grid, Pair
+from irjax.lattice.diagrams import Diagrams, Formula, diagrams_of
+from irjax.lattice.vertices import Coupling, Vertices
 from irjax.linalg.host import xp
 
 # About dS/d(ln δ) near the instability, by which a larger Σ damps χ₀.
 _FEEDBACK = 0.2
 
 
-class Susceptibilities(NamedTuple):
-    """Each is per spin, as [bosonic frequency, *mesh]."""
-
-    bare: jax.Array
-    spin: jax.Array
-    charge: jax.Array
-
-
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class Approximation(Theory):
-    """The first argument of each function is the bare interaction U + V(q)."""
+    """Its formulas take the bare vertices and χ₀(q, iΩ)."""
 
     name: str
-    # From χ₀(q, 0) to S; None if there is no ladder.
-    instability: Callable[[jax.Array, jax.Array], jax.Array] | None
-    susceptibilities: Callable[[jax.Array, jax.Array], Susceptibilities]
-    # V(q, iΩ). None stands for U²χ₀, which is formed in (r, τ).
-    interaction: Callable[[jax.Array, Susceptibilities], jax.Array] | None
-    # The retarded part of the pairing interaction, for "singlet" or "triplet".
-    pairing: Callable[[jax.Array, Susceptibilities, str], jax.Array]
-    # From χ₀(q, iΩ) to the term of Φ̃ at that q and Ω, whose slope in χ₀ is -V.
-    rings: Callable[[jax.Array, jax.Array], jax.Array]
+    # The coupling of each ladder, by the name of the susceptibility that it gives.
+    ladders: Callable[[Vertices], dict[str, Coupling]]
+    interaction: Formula  # V
+    # The retarded part of the pairing interaction.
+    singlet: Formula
+    triplet: Formula
+    rings: Formula  # the term of Φ̃ at that q and Ω, whose slope in χ₀ is -V
 
     observables: ClassVar[tuple[str, ...]] = ("stoner",)
 
+    @property
+    def has_ladders(self) -> bool:
+        return bool(self.ladders(Vertices(*[Coupling(0.0)] * 3)))
+
     def __call__(self, problem: Problem, g_iw: jax.Array, own: Any) -> Response:
-        band, grid = parts_of(problem)
-        g_rt = grid.fermion_to_rt(band.as_scalars(g_iw), band.symmetry)
-        chi0 = grid.boson_to_kw(bubble(g_rt))
-        if self.interaction is None:
-            v_rt = band.v**2 * bubble(g_rt)
-        else:
-            v_rt = grid.boson_to_rt(self.interaction(band.v, self.ladders(band, chi0, own)))
-        dynamic = band.as_matrices(dressed(grid, v_rt, g_rt))
-        response = Response(dynamic, observed=(stoner_factor(band, chi0),))
+        diagrams = diagrams_of(problem)
+        g = diagrams.in_real_space(g_iw)
+        chi0, v = diagrams.bubble(g), diagrams.vertices
+        stoner, distance = self.stability(diagrams, chi0)
+        if not self.has_ladders:
+            return Response(
+                diagrams.second_order(self.interaction, chi0, g), None, True, (stoner,)
+            )
+        dynamic = diagrams.dressed(
+            self.interaction, v.scaled(scale_of(distance, own)), chi0, g
+        )
         if own is None:
-            return response
-        distance = xp.exp(own)
-        mismatch = self.distance(band.v, chi0) - distance
-        own += xp.tanh(mismatch / (distance + _FEEDBACK))
-        return response._replace(own=own, settled=xp.abs(mismatch) < distance / 10)
+            return Response(dynamic, observed=(stoner,))
+        assumed = xp.exp(own)
+        own += xp.tanh((distance - assumed) / (assumed + _FEEDBACK))
+        return Response(dynamic, own, xp.abs(distance - assumed) < assumed / 10, (stoner,))
 
     def functional(self, problem: Problem, g_iw: jax.Array) -> jax.Array:
-        band, grid = parts_of(problem)
-        rings = self.rings(band.v, bare_susceptibility(grid, band.as_scalars(g_iw)))
-        return problem.axis.bosons.matsubara_sum(band.summed(rings) / band.points)
+        diagrams = diagrams_of(problem)
+        chi0 = diagrams.bubble(diagrams.in_real_space(g_iw))
+        return problem.axis.bosons.matsubara_sum(diagrams.mean(self.rings, chi0))
 
-    def distance(self, v: jax.Array, chi0: jax.Array) -> jax.Array:
-        """1 - S."""
-        assert self.instability is not None
-        return 1 - self.instability(v, chi0[0].real)
+    def susceptibility(self, channel: str) -> Formula:
+        """χ₀ with the theory's ladder in this channel, if it has one."""
 
-    def ladders(self, band: Band, chi0: jax.Array, own: Any) -> Susceptibilities:
-        """`own` is ln δ."""
-        scale = 1 if own is None else 1 / (1 - self.distance(band.v, chi0) + xp.exp(own))
-        return self.susceptibilities(scale * band.v, chi0)
+        def formula(v: Vertices, chi0: jax.Array) -> jax.Array:
+            ladder = self.ladders(v).get(channel)
+            return chi0 if ladder is None else ladder.susceptibility(chi0)
 
+        return formula
 
-def closed_rings(x: jax.Array) -> jax.Array:
-    """ln(1 - x) + x, which begins at second order."""
-    return xp.log1p(-x) + x
-
-
-def bubble(g_rt: Pair) -> jax.Array:
-    """χ₀(r, τ) = G(r, τ) G(-r, β - τ), at the late times."""
-    return g_rt.late * g_rt.early.conj()
+    def stability(self, diagrams: Diagrams, chi0: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The Stoner factor, and 1 - S of the theory's own ladders."""
+        static, ladders = diagrams.static(chi0), self.ladders(diagrams.vertices)
+        factors = {name: v.instability(static) for name, v in ladders.items()}
+        stoner = diagrams.stoner(static, factors.get("spin"))
+        return stoner, 1 - xp.stack([0 * stoner, *factors.values()]).max()
 
 
-def bare_susceptibility(grid: Grid, g: jax.Array) -> jax.Array:
-    """χ₀(q, iΩ) from Ĝ(k, iν)."""
-    return grid.boson_to_kw(bubble(grid.fermion_to_rt(g)))
-
-
-def dressed(grid: Grid, v_rt: jax.Array, g_rt: Pair) -> jax.Array:
-    """Σ̃(k, iν) from Σ̃(r, τ) = V(r, τ) G(r, τ)."""
-    return grid.fermion_to_kw(Pair(v_rt * g_rt.late, v_rt.conj() * g_rt.early))
-
-
-def stoner_factor(band: Band, chi0: jax.Array) -> jax.Array:
-    return xp.abs(band.hubbard.u) * chi0[0].real.max()
+def scale_of(distance: jax.Array, own: Any) -> Any:
+    """1/(S + δ). `own` is ln δ."""
+    return xp.ones_like(distance) if own is None else 1 / (1 - distance + xp.exp(own))

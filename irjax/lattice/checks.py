@@ -11,25 +11,23 @@ from irjax.fitting.diagnosis import is_in_basis
 from irjax.lattice.grid import Grid
 from irjax.lattice.hoppings import described
 from irjax.lattice.hubbard import Hubbard
+from irjax.lattice.models import Lattice, is_batch, one_body, require_lattice
+from irjax.lattice.multi_orbital import MultiOrbital
+from irjax.lattice.orbitals import pairs_of
 from irjax.lattice.result import Result
 from irjax.sampling.half_axis import half_axis
 from irjax.sampling.model_bases import require_bases
 
-
-def require_hubbard(model: Any) -> None:
-    if not isinstance(model, Hubbard):
-        raise TypeError(
-            f"model must be a lattice.Hubbard, got {type(model).__name__}. Make one with "
-            "Hubbard(dispersion, u, mu) or Hubbard.from_hoppings."
-        )
+_BUBBLES = 4
 
 
 def checked_grid(method: str, model: Any, bases: Any, device_mesh: Any) -> Grid:
-    require_hubbard(model)
-    require_bases(bases, model.dispersion)
-    if model.u.ndim:
+    require_lattice(model)
+    require_bases(bases, one_body(model))
+    if is_batch(model):
         raise ValueError("This is a batch of models. Solve them with jax.vmap.")
-    if model.v is not None and method not in ("gw", own_theory.NAME):
+    has_v = isinstance(model, Hubbard) and model.v is not None
+    if has_v and method not in ("gw", own_theory.NAME):
         raise ValueError(
             f"{method} takes only the on-site U, but the model has a V(q). Use lattice.gw, "
             "or leave v out."
@@ -44,24 +42,34 @@ def checked_grid(method: str, model: Any, bases: Any, device_mesh: Any) -> Grid:
     return Grid(half_axis(bases.basis_f, devices), mesh)
 
 
-def require_usable_start(start: Any, bases: Any, grid: Grid) -> None:
+def require_usable_start(start: Any, bases: Any, model: Lattice) -> None:
     if not isinstance(start, Result):
         raise TypeError(f"start must be a lattice.Result, got {type(start).__name__}.")
     same_basis = is_in_basis(start.diagnosis, bases.basis_f)
-    if not same_basis or start.g_iw.shape[1:] != grid.mesh:
+    alike = (
+        type(start.model) is type(model) and start.g_iw.shape[1:] == one_body(model).shape
+    )
+    if not (same_basis and alike):
         raise ValueError(
-            "start must be one result on the same k mesh and the same bases. For another "
+            "start must be one result on the same k mesh and the same bases, with the "
+            "same orbitals. For another "
             "temperature, choose the bases at the largest beta and use bases.rescale(beta)."
         )
 
 
-def require_room(grid: Grid, copies: float, purpose: str) -> None:
-    """For so many arrays the size of G."""
-    points = math.prod(grid.mesh)
-    needed = copies * grid.axis.size * points * real_dtype().itemsize
+def require_room(
+    model: Lattice, grid: Grid, copies: float, purpose: str, bubbles: float = _BUBBLES
+) -> None:
+    """For so many arrays the size of G, and with several orbitals so many the size of χ₀."""
+    numbers, size = copies, described(grid.mesh)
     remedy = (
         "Use a coarser mesh, bases with a larger eps, a smaller mixing_depth, or more "
         "devices through device_mesh."
     )
-    size = described(grid.mesh)
+    if isinstance(model, MultiOrbital):
+        pairs = pairs_of(model).count
+        numbers = copies * model.n_orbitals**2 + bubbles * pairs**2 / 2
+        size = f"{model.n_orbitals} orbitals on {size}"
+        remedy += " If the orbitals are on several sites, say so with sites."
+    needed = numbers * grid.axis.size * math.prod(grid.mesh) * real_dtype().itemsize
     require_memory(needed / grid.devices.count, size, f"for {purpose}", remedy, grid.devices)

@@ -5,17 +5,18 @@ import os
 import jax
 from jax.sharding import Mesh
 
-from irjax.lattice.approximation import Approximation, Susceptibilities, closed_rings
+from irjax.lattice.approximation import Approximation
 from irjax.lattice.hubbard import Hubbard
+from irjax.lattice.multi_orbital import MultiOrbital
 from irjax.lattice.result import Result
 from irjax.lattice.self_consistency import solve_with
-from irjax.linalg.special import reciprocal
+from irjax.lattice.vertices import Coupling, Vertices
 from irjax.sampling.basis_set import FiniteTempBasisSet
 from irjax.solve.iteration import Callback
 
 
 def flex(
-    model: Hubbard,
+    model: Hubbard | MultiOrbital,
     bases: FiniteTempBasisSet,
     *,
     start: Result | None = None,
@@ -29,15 +30,18 @@ def flex(
 ) -> Result:
     """Solve FLEX, with the spin and charge ladders of the particle-hole channel.
 
-        χ₀(r, τ) = G(r, τ) G(-r, β - τ)
-        χ_s = χ₀/(1 - Uχ₀),  χ_c = χ₀/(1 + Uχ₀)
-        Σ(r, τ) = U² (3χ_s/2 + χ_c/2 - χ₀)(r, τ) G(r, τ)
+        χ₀_ab,cd(r, τ) = G_ac(r, τ) G_db(-r, β - τ)
+        χ_s = (1 - χ₀S)⁻¹ χ₀,  χ_c = (1 + χ₀C)⁻¹ χ₀
+        V = (3/2) S (χ_s - χ₀/2) S + (1/2) C (χ_c - χ₀/2) C
+        Σ̃_ac(r, τ) = V_ab,cd(r, τ) G_bd(r, τ)
+
+    Here S_ab,cd = (ac|db) and C_ab,cd = 2(ab|dc) - (ac|db). For one band both are U.
 
     The start may lie beyond the Stoner instability; a converged result never does. It is
     differentiable in `model`, and in β through `bases.rescale`.
 
     Args:
-        model: The Hubbard model.
+        model: A `Hubbard` or a `MultiOrbital`.
         bases: From `model.choose_bases(beta)`.
         start: An earlier result on the same mesh and bases, which may have been rescaled.
             The loop begins at its Σ and μ, and not at Σ = 0.
@@ -59,30 +63,26 @@ def flex(
     return solve_with(FLEX, model, bases, start, *options)
 
 
-def _instability(u: jax.Array, chi0: jax.Array) -> jax.Array:
-    """In the spin channel, or for an attractive U in the charge channel."""
-    return abs(u) * chi0.max()
+def _ladders(v: Vertices) -> dict[str, Coupling]:
+    return {"spin": v.spin, "charge": -v.charge}
 
 
-def _susceptibilities(u: jax.Array, chi0: jax.Array) -> Susceptibilities:
-    spin, charge = chi0 * reciprocal(1 - u * chi0), chi0 * reciprocal(1 + u * chi0)
-    return Susceptibilities(chi0, spin, charge)
+def _interaction(v: Vertices, chi0: jax.Array) -> jax.Array:
+    """Three spin channels and one of charge, which would count the second order twice."""
+    return 1.5 * v.spin.ladder(chi0, first=0.5) + 0.5 * (-v.charge).ladder(chi0, first=0.5)
 
 
-def _interaction(u: jax.Array, chi: Susceptibilities) -> jax.Array:
-    return u**2 * (1.5 * chi.spin + 0.5 * chi.charge - chi.bare)
+def _singlet(v: Vertices, chi0: jax.Array) -> jax.Array:
+    return 1.5 * v.spin.ladder(chi0) - 0.5 * (-v.charge).ladder(chi0)
 
 
-def _pairing(u: jax.Array, chi: Susceptibilities, channel: str) -> jax.Array:
-    if channel == "singlet":
-        return u**2 * (3 * chi.spin - chi.charge) / 2
-    return -(u**2) * (chi.spin + chi.charge) / 2
+def _triplet(v: Vertices, chi0: jax.Array) -> jax.Array:
+    return -0.5 * v.spin.ladder(chi0) - 0.5 * (-v.charge).ladder(chi0)
 
 
-def _rings(u: jax.Array, chi0: jax.Array) -> jax.Array:
-    """Three spin channels and one of charge, which count the second order twice."""
-    x = u * chi0
-    return 1.5 * closed_rings(x) + 0.5 * closed_rings(-x) + x**2 / 2
+def _rings(v: Vertices, chi0: jax.Array) -> jax.Array:
+    spin, charge = (u.rings(chi0) + u.double_ring(chi0) / 2 for u in _ladders(v).values())
+    return 1.5 * spin + 0.5 * charge
 
 
-FLEX = Approximation("flex", _instability, _susceptibilities, _interaction, _pairing, _rings)
+FLEX = Approximation("flex", _ladders, _interaction, _singlet, _triplet, _rings)

@@ -5,16 +5,18 @@ import os
 import jax
 from jax.sharding import Mesh
 
-from irjax.lattice.approximation import Approximation, Susceptibilities
+from irjax.lattice.approximation import Approximation
 from irjax.lattice.hubbard import Hubbard
+from irjax.lattice.multi_orbital import MultiOrbital
 from irjax.lattice.result import Result
 from irjax.lattice.self_consistency import solve_with
+from irjax.lattice.vertices import Vertices
 from irjax.sampling.basis_set import FiniteTempBasisSet
 from irjax.solve.iteration import Callback
 
 
 def gf2(
-    model: Hubbard,
+    model: Hubbard | MultiOrbital,
     bases: FiniteTempBasisSet,
     *,
     start: Result | None = None,
@@ -28,22 +30,26 @@ def gf2(
 ) -> Result:
     """Solve GF2. The arguments are those of `flex`.
 
-    Σ(r, τ) = U² G(r, τ)² G(-r, β - τ)
+    V = (3/4) S χ₀ S + (1/4) C χ₀ C, so for one band Σ̃(r, τ) = U² G(r, τ)² G(-r, β - τ)
     """
     options = tol, max_iterations, mixing, mixing_depth, callback, checkpoint, device_mesh
     return solve_with(GF2, model, bases, start, *options)
 
 
-def _susceptibilities(u: jax.Array, chi0: jax.Array) -> Susceptibilities:
-    return Susceptibilities(chi0, chi0, chi0)
+def _interaction(v: Vertices, chi0: jax.Array) -> jax.Array:
+    return 0.75 * v.spin.second_order(chi0) + 0.25 * v.charge.second_order(chi0)
 
 
-def _pairing(u: jax.Array, chi: Susceptibilities, channel: str) -> jax.Array:
-    return (1 if channel == "singlet" else -1) * u**2 * chi.bare
+def _singlet(v: Vertices, chi0: jax.Array) -> jax.Array:
+    return 1.5 * v.spin.second_order(chi0) - 0.5 * v.charge.second_order(chi0)
 
 
-def _rings(u: jax.Array, chi0: jax.Array) -> jax.Array:
-    return -((u * chi0) ** 2) / 2
+def _triplet(v: Vertices, chi0: jax.Array) -> jax.Array:
+    return -0.5 * v.spin.second_order(chi0) - 0.5 * v.charge.second_order(chi0)
 
 
-GF2 = Approximation("gf2", None, _susceptibilities, None, _pairing, _rings)
+def _rings(v: Vertices, chi0: jax.Array) -> jax.Array:
+    return -0.75 * v.spin.double_ring(chi0) - 0.25 * v.charge.double_ring(chi0)
+
+
+GF2 = Approximation("gf2", lambda v: {}, _interaction, _singlet, _triplet, _rings)

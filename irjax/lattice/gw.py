@@ -5,17 +5,18 @@ import os
 import jax
 from jax.sharding import Mesh
 
-from irjax.lattice.approximation import Approximation, Susceptibilities, closed_rings
+from irjax.lattice.approximation import Approximation
 from irjax.lattice.hubbard import Hubbard
+from irjax.lattice.multi_orbital import MultiOrbital
 from irjax.lattice.result import Result
 from irjax.lattice.self_consistency import solve_with
-from irjax.linalg.special import reciprocal
+from irjax.lattice.vertices import Coupling, Vertices
 from irjax.sampling.basis_set import FiniteTempBasisSet
 from irjax.solve.iteration import Callback
 
 
 def gw(
-    model: Hubbard,
+    model: Hubbard | MultiOrbital,
     bases: FiniteTempBasisSet,
     *,
     start: Result | None = None,
@@ -27,35 +28,30 @@ def gw(
     checkpoint: str | os.PathLike[str] | None = None,
     device_mesh: Mesh | None = None,
 ) -> Result:
-    """Solve GW, with v(q) = U + V(q). The arguments are those of `flex`.
+    """Solve GW, with v = U + V(q), or v_ab,cd = (ab|dc). The arguments are those of `flex`.
 
-    χ_c = χ₀/(1 + 2vχ₀),  W = v - 2v²χ_c
+    χ_c = (1 + 2χ₀v)⁻¹ χ₀,  W = v - 2 v χ_c v
     Σ(r, τ) = -W(r, τ) G(r, τ)
     """
     options = tol, max_iterations, mixing, mixing_depth, callback, checkpoint, device_mesh
     return solve_with(GW, model, bases, start, *options)
 
 
-def _instability(v: jax.Array, chi0: jax.Array) -> jax.Array:
-    """A charge-density wave, where v(q) is attractive."""
-    return (-2 * v * chi0).max(initial=0)
+def _ladders(v: Vertices) -> dict[str, Coupling]:
+    return {"charge": -2 * v.direct}
 
 
-def _susceptibilities(v: jax.Array, chi0: jax.Array) -> Susceptibilities:
-    return Susceptibilities(chi0, chi0, chi0 * reciprocal(1 + 2 * v * chi0))
-
-
-def _interaction(v: jax.Array, chi: Susceptibilities) -> jax.Array:
+def _interaction(v: Vertices, chi0: jax.Array) -> jax.Array:
     """v - W."""
-    return 2 * v**2 * chi.charge
+    return (-2 * v.direct).ladder(chi0) / 2
 
 
-def _pairing(v: jax.Array, chi: Susceptibilities, channel: str) -> jax.Array:
-    return -_interaction(v, chi)
+def _pairing(v: Vertices, chi0: jax.Array) -> jax.Array:
+    return -_interaction(v, chi0)
 
 
-def _rings(v: jax.Array, chi0: jax.Array) -> jax.Array:
-    return closed_rings(-2 * v * chi0) / 2
+def _rings(v: Vertices, chi0: jax.Array) -> jax.Array:
+    return (-2 * v.direct).rings(chi0) / 2
 
 
-GW = Approximation("gw", _instability, _susceptibilities, _interaction, _pairing, _rings)
+GW = Approximation("gw", _ladders, _interaction, _pairing, _pairing, _rings)

@@ -57,6 +57,47 @@ def fourier_sum(couplings: Any, mesh: tuple[int, ...], name: str) -> Any:
     return total
 
 
+def hopping_matrices(hoppings: Any, mesh: tuple[int, ...]) -> tuple[Any, Any]:
+    """The lattice vectors and their matrices, with the adjoint for a missing -R."""
+    if not isinstance(hoppings, Mapping) or not hoppings:
+        raise TypeError(
+            "hoppings must map lattice vectors to matrices, such as {(1, 0): np.eye(2)}. "
+            "An array on the k mesh goes to MultiOrbital itself."
+        )
+    given = {
+        _vector(r, mesh, "hoppings"): as_inexact(t, "Each hopping")
+        for r, t in hoppings.items()
+    }
+    shapes = {t.shape for t in given.values()}
+    if len(shapes) > 1 or len(shape := shapes.pop()) != 2 or shape[0] != shape[1]:
+        raise ValueError("The hoppings must be square matrices, all of one size.")
+    if len(given) < len(hoppings):
+        raise ValueError("hoppings lists a lattice vector twice. Add the two values up.")
+    for r, t in list(given.items()):
+        opposite = tuple(-step for step in r)
+        if opposite in given:
+            given[r] = _if_hermitian(t, given[opposite].T, r, "hoppings")
+        else:
+            given[opposite] = t.conj().T
+    return np.array(list(given)), (jnp if is_traced(given) else np).stack(
+        list(given.values())
+    )
+
+
+def bloch_sum(vectors: Any, matrices: Any, mesh: tuple[int, ...]) -> Any:
+    """The Hermitian part of Σ_R h_R e^{ik·R}, as [*mesh, a, b]."""
+    size, places = matrices.shape[1:], tuple((vectors[:, : len(mesh)] % mesh).T)
+    needed = 64 * math.prod((*mesh, *size))
+    require_host_memory(needed, described(mesh), "for h", "Use fewer.")
+    xp, on_torus = np, np.zeros((*mesh, *size), complex)
+    if is_traced(matrices):
+        xp, on_torus = jnp, jnp.asarray(on_torus).at[places].add(matrices)  # type: ignore
+    else:
+        np.add.at(on_torus, places, matrices)
+    h = xp.fft.ifftn(on_torus, axes=range(len(mesh))) * math.prod(mesh)
+    return (h + h.conj().mT) / 2
+
+
 def _vector(r: Any, mesh: tuple[int, ...], name: str) -> tuple[int, ...]:
     try:
         steps = tuple(operator.index(step) for step in (r if np.ndim(r) else [r]))
@@ -86,10 +127,10 @@ def _coupling(value: Any, name: str) -> Any:
 
 def _if_hermitian(c: Any, partner: Any, r: tuple[int, ...], name: str) -> Any:
     valid = required(
-        abs(c - partner.conj()) <= rounding_of(c) ** 0.5 * abs(c),
+        abs(c - partner.conj()).max() <= rounding_of(c) ** 0.5 * abs(c).max(),
         lambda: (
-            f"{name} is not Hermitian: it has {c} at {r}, and {partner} at the opposite "
-            "vector. Give each bond once, and a real number for the site itself."
+            f"{name} is not Hermitian: it has {c} at {r}, and {partner.T} at the opposite "
+            "vector. Give each bond once, and a real or Hermitian value for the site itself."
         ),
     )
     return nan_unless(valid, jnp.asarray(c)) if is_traced(valid) else c

@@ -16,7 +16,7 @@ from irjax.sampling.basis_set import FiniteTempBasisSet
 from irjax.sampling.model_bases import bases_covering, require_concrete
 
 # Σ has poles out to two bandwidths at second order, and a tail beyond at higher ones.
-_WINDOW_IN_BANDWIDTHS = 4.0
+WINDOW_IN_BANDWIDTHS = 4.0
 
 
 @dataclass(frozen=True, eq=False, repr=False, init=False)
@@ -44,15 +44,7 @@ class Hubbard(Frozen):
     def __init__(
         self, dispersion: Any, u: Any, mu: Any = None, *, filling: Any = None, v: Any = None
     ) -> None:
-        if mu is None and filling is None:
-            raise ValueError(
-                "Give either mu or filling, such as filling=1 for half filling."
-            )
-        if mu is not None and filling is not None:
-            raise ValueError(
-                "Give either mu or filling, but not both. With dataclasses.replace, set the "
-                "other one to None."
-            )
+        require_mu_or_filling(mu, filling)
         if isinstance(dispersion, Mapping) or isinstance(v, Mapping):
             raise TypeError(
                 "Hubbard takes arrays on the k mesh. For mappings from lattice vectors to "
@@ -111,7 +103,7 @@ class Hubbard(Frozen):
             width = np.ptp(levels) - np.log(min(filling, 2 - filling)) / beta
         v = 0 if self.v is None else np.asarray(self.v)
         width += np.abs(np.asarray(self.u) + v).max()
-        return bases_covering(beta, float(beta * _WINDOW_IN_BANDWIDTHS * width), eps)
+        return bases_covering(beta, float(beta * WINDOW_IN_BANDWIDTHS * width), eps)
 
     @property
     def mesh(self) -> tuple[int, ...]:
@@ -122,6 +114,16 @@ class Hubbard(Frozen):
         fixed = f"mu={self.mu}" if self.filling is None else f"filling={self.filling}"
         v = "" if self.v is None else ", with v"
         return f"Hubbard(mesh={self.mesh}, u={self.u}, {fixed}{v})"
+
+
+def require_mu_or_filling(mu: Any, filling: Any) -> None:
+    if mu is None and filling is None:
+        raise ValueError("Give either mu or filling, such as filling=1 for half filling.")
+    if mu is not None and filling is not None:
+        raise ValueError(
+            "Give either mu or filling, but not both. With dataclasses.replace, set the "
+            "other one to None."
+        )
 
 
 def bare_interaction(model: Hubbard) -> jax.Array:

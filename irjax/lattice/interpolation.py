@@ -45,7 +45,7 @@ def checked_momenta(k: Any, mesh: tuple[int, ...], name: str) -> Any:
 
 
 def at_momenta(x: Any, k: Any) -> Any:
-    """x[frequency, *mesh] at k[point, axis], as [point, frequency]."""
+    """x[frequency, *mesh, ...] at k[point, axis], as [point, frequency, ...]."""
     x = xp.einsum("pj,wj...->pw...", _weights(k[:, 0], x.shape[1]), x)
     for axis in range(1, k.shape[1]):
         x = xp.einsum("pj,pwj...->pw...", _weights(k[:, axis], x.shape[2]), x)
@@ -60,11 +60,16 @@ def on_mesh(x: Any, mesh: tuple[int, ...]) -> Any:
     return x
 
 
+def matrices_on_mesh(x: Any, mesh: tuple[int, ...]) -> Any:
+    """The same for x[..., *old mesh, a, b]."""
+    return xp.moveaxis(on_mesh(xp.moveaxis(x, (-2, -1), (0, 1)), mesh), (0, 1), (-2, -1))
+
+
 def interpolation_error(x: Any, k: Any) -> Any:
     """[point, frequency]: what the farthest sites contribute, which is zero on the mesh."""
     x, k = stop_gradient((x, k))
     error = 0 * k[:, :1]
-    for axis, side in enumerate(x.shape[1:]):
+    for axis, side in enumerate(x.shape[1 : 1 + k.shape[1]]):
         wave = xp.exp(2j * np.pi * (side // 2) / side * xp.arange(side, dtype=k.dtype))
         farthest = (
             xp.abs(xp.tensordot(x, wave, (1 + axis, 0))).reshape(len(x), -1).max(axis=1)

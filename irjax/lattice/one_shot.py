@@ -1,42 +1,49 @@
-"""Second-order perturbation theory, from the free Green's function."""
+"""Second-order perturbation theory and the RPA, from the free Green's function."""
 
+import warnings
 from dataclasses import replace
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh
 
-from irjax._arrays import is_traced, nan_unless
+from irjax._arrays import differentiable_if, is_traced, nan_unless
 from irjax._devices import Devices
 from irjax.engine.dyson import free_mu, green_at
 from irjax.engine.outcome import WINDOW_ADVICE, Outcome, diagnose_columns, diagnosis_of
 from irjax.engine.problem import Green, Problem, Unknowns
 from irjax.fitting.diagnosis import Diagnosis, has_decayed, in_basis, window_fault
-from irjax.lattice.approximation import bubble, dressed
-from irjax.lattice.band import parts_of, problem_of
+from irjax.lattice.approximation import Approximation
+from irjax.lattice.band_diagrams import BandDiagrams
 from irjax.lattice.checks import checked_grid, require_room
-from irjax.lattice.hubbard import Hubbard
+from irjax.lattice.diagrams import diagrams_of
+from irjax.lattice.flex import FLEX
+from irjax.lattice.gf2 import GF2
+from irjax.lattice.models import Lattice, problem_of
 from irjax.lattice.outcome import result_of
 from irjax.lattice.result import Result
+from irjax.lattice.start import as_matrices
 from irjax.sampling.basis_set import FiniteTempBasisSet
 from irjax.sampling.half_axis import HalfAxis, half_axis
 from irjax.solve.convergence import Convergence
 from irjax.solve.iteration import Settings
 
-NAME = "second-order"
-_COPIES = 3
+SECOND_ORDER, RPA = replace(GF2, name="second-order"), replace(FLEX, name="rpa")
+_COPIES, _COPIES_IN_RESULT = 3, 8
 
 
 def second_order(
-    model: Hubbard, bases: FiniteTempBasisSet, *, device_mesh: Mesh | None = None
+    model: Lattice, bases: FiniteTempBasisSet, *, device_mesh: Mesh | None = None
 ) -> jax.Array:
-    """Σ(r, τ) = U² G₀(r, τ)² G₀(-r, β - τ), as Σ(k, iν) in [frequency, *mesh].
+    """The Σ̃ of `gf2` from the free G₀, in the layout of a result's `sigma_iw`.
 
-    The frequencies are the positive ones of `bases.wn_f`. A fixed filling is that of G₀.
-    If Σ does not fit in the bases, that is an error, or under tracing NaN.
+    The frequencies are the positive ones of `bases.wn_f`. G₀ has no static self-energy, and
+    a fixed filling is its own. If Σ̃ does not fit in the bases, that is an error, or under
+    tracing NaN.
     """
     grid = checked_grid("second_order", model, bases, device_mesh)
-    require_room(grid, _COPIES, "second order")
+    require_room(model, grid, _COPIES, "second order")
     sigma, fits, diagnosis = _second_order(model, grid.axis)
     if not is_traced(fits) and not fits:
         raise ValueError(f"{window_fault(diagnosis) or diagnosis} {WINDOW_ADVICE}")
@@ -44,18 +51,45 @@ def second_order(
 
 
 def second_order_result(
-    model: Hubbard, bases: FiniteTempBasisSet, *, device_mesh: Mesh | None = None
+    model: Lattice, bases: FiniteTempBasisSet, *, device_mesh: Mesh | None = None
 ) -> Result:
-    """The Σ of `second_order`, with the free G, χ₀ and μ from which it is built.
+    """The Σ̃ of `second_order`, with the free G, χ₀ and μ from which it is built.
 
     These give no energy, which is NaN.
     """
     sigma = second_order(model, bases, device_mesh=device_mesh)
     axis = half_axis(bases.basis_f, Devices.of(device_mesh))
-    return in_basis(_result(model, axis, sigma), bases.basis_f)
+    return in_basis(_result(SECOND_ORDER, model, axis, sigma), bases.basis_f)
 
 
-def _free(model: Hubbard, axis: HalfAxis) -> tuple[Problem, Unknowns, Green]:
+def rpa(
+    model: Lattice, bases: FiniteTempBasisSet, *, device_mesh: Mesh | None = None
+) -> Result:
+    """The ladders of `flex` on the free G, for the susceptibilities and the gap equation.
+
+    There is no self-energy, static or dynamic, and the energy is NaN. Beyond the instability
+    of a ladder, the result has not `converged`, and its ladders are NaN.
+    """
+    grid = checked_grid(RPA.name, model, bases, device_mesh)
+    require_room(model, grid, _COPIES_IN_RESULT, "the RPA")
+    result: Result = in_basis(_result(RPA, model, grid.axis, None), bases.basis_f)
+    if not is_traced(result) and not result.converged:
+        fault = window_fault(result.diagnosis)
+        problem = f"{fault} {WINDOW_ADVICE}" if fault else _beyond_instability(result)
+        warnings.warn(f"Not converged. {problem}", RuntimeWarning, stacklevel=2)
+    return result
+
+
+def _beyond_instability(result: Result) -> str:
+    factor = 1 - float(result._distance)
+    return (
+        f"A ladder of the RPA diverges, with a factor of {factor:.4f}, so the state would "
+        "be ordered. Divide the interaction by more than that, raise the temperature, or "
+        "use flex."
+    )
+
+
+def _free(model: Lattice, axis: HalfAxis) -> tuple[Problem, Unknowns, Green]:
     settings = Settings(0.0, 1.0, 0, 1, None)
     problem = problem_of(axis.devices.split(model, None), axis, settings, symmetric=False)
     band, x = problem.model, problem.blank()
@@ -65,30 +99,53 @@ def _free(model: Hubbard, axis: HalfAxis) -> tuple[Problem, Unknowns, Green]:
 
 
 @jax.jit
-def _second_order(model: Hubbard, axis: HalfAxis) -> tuple[jax.Array, jax.Array, Diagnosis]:
+def _second_order(model: Lattice, axis: HalfAxis) -> tuple[jax.Array, jax.Array, Diagnosis]:
     problem, _, free = _free(model, axis)
-    band, grid = parts_of(problem)
-    g_rt = grid.fermion_to_rt(band.as_scalars(free.iw))
+    diagrams = diagrams_of(problem)
+    g = diagrams.in_real_space(free.iw)
+    if isinstance(diagrams, BandDiagrams):
+        diagnosis = _diagnosis_on_site(axis, diagrams.grid.on_site(g))
+        diagrams = replace(diagrams, v=nan_unless(has_decayed(diagnosis), diagrams.v))
+        sigma = diagrams.second_order(GF2.interaction, diagrams.bubble(g), g)[..., 0, 0]
+    else:
+        sigma = diagrams.second_order(GF2.interaction, diagrams.bubble(g), g)
+        diagnosis = diagnosis_of(problem, free.iw, sigma)
+        sigma = nan_unless(has_decayed(diagnosis), sigma)
+    return axis.devices.split(sigma[:, 0], 1), has_decayed(diagnosis), diagnosis
 
-    # The functions on one site have the poles of every k, and cost nothing.
-    g = jax.lax.stop_gradient(grid.on_site(g_rt))[:, None]
+
+def _diagnosis_on_site(axis: HalfAxis, g: jax.Array) -> Diagnosis:
+    """The functions on one site have the poles of every k, and cost nothing."""
+    g = jax.lax.stop_gradient(g)[:, None]
     g_l, sigma_l = (
         axis.fermions.fit(axis.fermions.to_frequencies(x)) for x in (g, g * g * g[::-1])
     )
-    diagnosis = diagnose_columns(axis, g_l, sigma_l, 0.1)
-    fits = has_decayed(diagnosis)
-
-    sigma = dressed(grid, nan_unless(fits, model.u) ** 2 * bubble(g_rt), g_rt)
-    return axis.devices.split(sigma, 1), fits, diagnosis
+    return diagnose_columns(axis, g_l, sigma_l, 0.1)
 
 
 @jax.jit
-def _result(model: Hubbard, axis: HalfAxis, sigma: jax.Array) -> Result:
+def _result(
+    method: Approximation, model: Lattice, axis: HalfAxis, sigma: jax.Array | None
+) -> Result:
     problem, x, free = _free(model, axis)
-    diagnosis = diagnosis_of(problem, free.iw, parts_of(problem)[0].as_matrices(sigma))
-    report = Convergence(jnp.isfinite(sigma).all(), jnp.array(1), jnp.zeros(1))
+    if sigma is None:  # where Σ̃ would fit, χ₀ does
+        local = axis.fermions.to_times(jnp.trace(free.iw, axis1=-2, axis2=-1))
+        diagnosis = _diagnosis_on_site(axis, local.reshape(len(local), -1).mean(axis=1))
+    else:
+        diagnosis = diagnosis_of(problem, free.iw, as_matrices(problem, sigma))
+    report = Convergence(jnp.array(True), jnp.array(1), jnp.zeros(1))
     outcome = Outcome(report, diagnosis, jnp.zeros(()), jnp.array(True), jnp.array(False))
-    result = result_of(None, problem, x, free, outcome)
+    result = result_of(method, problem, x, free, outcome)
+    result = replace(result, energy=jnp.full_like(result.energy, jnp.nan))
+    if sigma is not None:
+        return replace(result, converged=jnp.isfinite(sigma).all(), sigma_iw=sigma)
+    fits = has_decayed(diagnosis)
+    stable = partial(nan_unless, fits & (result._distance > 0))
     return replace(
-        result, sigma_iw=sigma, energy=jnp.full_like(result.energy, jnp.nan), method=NAME
+        result,
+        converged=fits & (result._distance > 0),
+        stoner=differentiable_if(fits, result.stoner),
+        chi0_iw=differentiable_if(fits, result.chi0_iw),
+        chi_spin_iw=stable(result.chi_spin_iw),
+        chi_charge_iw=stable(result.chi_charge_iw),
     )

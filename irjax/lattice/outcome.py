@@ -1,61 +1,84 @@
 """From the end of the loop to a result."""
 
+from typing import Any
+
+import jax
+
+from irjax.engine.energy import dynamic_energy, hartree_fock_energy
 from irjax.engine.outcome import Outcome
-from irjax.engine.own_theory import NAME
 from irjax.engine.problem import Green, Problem, Unknowns
-from irjax.lattice.approximation import (
-    Approximation,
-    Susceptibilities,
-    bare_susceptibility,
-    stoner_factor,
-)
-from irjax.lattice.band import parts_of
+from irjax.lattice.approximation import Approximation, scale_of
+from irjax.lattice.band import Band
+from irjax.lattice.diagrams import diagrams_of, evaluated
 from irjax.lattice.result import Result
 from irjax.linalg.host import xp
+from irjax.linalg.stacks import trace
+from irjax.solve.at_zero import first_order_only
+
+_CHANNELS = {"bare": "chi0_iw", "spin": "chi_spin_iw", "charge": "chi_charge_iw"}
 
 
 def result_of(
-    approximation: Approximation | None,
+    approximation: Approximation,
     problem: Problem,
     x: Unknowns,
     green: Green,
     outcome: Outcome,
 ) -> Result:
-    """A user's theory has no `approximation`."""
-    (band, grid), axis, report = parts_of(problem), problem.axis, outcome.report
-    model, devices = band.hubbard, problem.devices
-    g, n, fock, dynamic = map(band.as_scalars, (green.iw, green.rho, *x.sigma[:2]))
-    chi0 = bare_susceptibility(grid, g)
-    chi = Susceptibilities(chi0, chi0, chi0)
-    if approximation is not None:
-        chi = approximation.ladders(band, chi0, x.sigma.own)
-    exchange = xp.zeros_like(fock) if model.v is None else fock - model.dispersion
-
-    # Galitskii and Migdal's E/N = (1/N) Σ_k [(2ε + Σ_HF) n_k + T Σ_ν Σ̃G].
-    uniform = band.uniform_shift(n.mean())
-    static = (2 * model.dispersion + exchange + uniform) * n
-    energy = xp.mean(static + axis.fermions.matsubara_sum(dynamic * g))
-
+    """Of the approximation, only its name and its ladders count."""
+    model: Any = problem.model
+    axis, devices, report = problem.axis, problem.devices, outcome.report
+    stoner, distance, scale, chi = evaluated(
+        _response, approximation, problem, green.iw, x.sigma.own
+    )
+    count = xp.mean(trace(green.rho).real)
+    energy = hartree_fock_energy(model, green.rho)
+    energy += dynamic_energy(model, axis, x.sigma.dynamic, green.iw)
+    if isinstance(model, Band):
+        source, energy = model.hubbard, energy + model.uniform_shift(count) * count
+        g, dynamic, static = map(
+            model.as_scalars, (green.iw, x.sigma.dynamic, x.sigma.fock - model.h)
+        )
+        static = xp.zeros_like(static) if source.v is None else static
+    else:
+        source, g, dynamic = model.source, green.iw[:, 0], x.sigma.dynamic[:, 0]
+        static, stoner = model.local(x.sigma.fock - model.h), first_order_only(stoner)
     g, dynamic, chi = devices.split((g, dynamic, chi), 1)
     return Result(
         report.converged,
         report.iterations,
         report.residuals,
         mu=green.mu[0],
-        filling=2 * n.mean(),
-        stoner=stoner_factor(band, chi0),
+        filling=2 * count,
+        stoner=stoner,
         energy=energy,
         frequencies=axis.fermions.frequencies,
         g_iw=g,
         sigma_iw=dynamic,
-        sigma_exchange=devices.split(exchange, None),
+        sigma_exchange=devices.split(static, None),
         bosonic_frequencies=axis.bosons.frequencies,
-        chi0_iw=chi.bare,
-        chi_spin_iw=chi.spin,
-        chi_charge_iw=chi.charge,
+        **chi,
         diagnosis=outcome.diagnosis,
         beta=xp.asarray(axis.beta),
-        model=devices.split(model, None),
-        method=NAME if approximation is None else approximation.name,
+        model=devices.split(source, None),
+        method=approximation.name,
         _devices=devices,
+        _distance=distance,
+        _scale=scale,
     )
+
+
+def _response(
+    approximation: Approximation, problem: Problem, g_iw: jax.Array, own: Any
+) -> Any:
+    diagrams = diagrams_of(problem)
+    chi0 = diagrams.bubble(diagrams.in_real_space(g_iw))
+    stoner, distance = approximation.stability(diagrams, chi0)
+    scale = scale_of(distance, own)
+    chi = {
+        name: diagrams.physical(
+            approximation.susceptibility(x), diagrams.vertices.scaled(scale), chi0
+        )
+        for x, name in _CHANNELS.items()
+    }
+    return stoner, distance, scale, chi

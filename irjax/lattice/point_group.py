@@ -23,7 +23,7 @@ def representatives(model: Hubbard) -> jax.Array:
     """For each flat index of the mesh, the first that is equivalent to it."""
     mesh = model.mesh
     functions = [x.ravel() for x in (model.dispersion, model.v) if x is not None]
-    operations, points = xp.asarray(_candidates(mesh)), xp.arange(functions[0].size)
+    operations, points = xp.asarray(candidates(mesh)), xp.arange(functions[0].size)
 
     def is_symmetry(images: jax.Array, k: Any) -> jax.Array:
         changes = ((f, xp.abs(f[images] - f[k]).max(axis=-1)) for f in functions)
@@ -52,7 +52,7 @@ def _mapped(operations: jax.Array, k: Any, mesh: tuple[int, ...]) -> jax.Array:
 
 
 @functools.lru_cache(maxsize=8)
-def _candidates(mesh: tuple[int, ...]) -> Any:
+def candidates(mesh: tuple[int, ...]) -> Any:
     """The matrices of -1, 0 and 1 that map the mesh on itself, for its indices."""
     dimension, sides = len(mesh), np.array(mesh)
     entries = np.array(list(itertools.product((0, 1, -1), repeat=dimension**2)))

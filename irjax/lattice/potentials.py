@@ -19,25 +19,26 @@ from irjax.engine.thermodynamics import (
 )
 from irjax.fitting.diagnosis import in_basis
 from irjax.lattice.approximation import Approximation
-from irjax.lattice.band import default_tol, parts_of, problem_of
-from irjax.lattice.checks import require_hubbard
+from irjax.lattice.band import Band
 from irjax.lattice.flex import FLEX
 from irjax.lattice.gf2 import GF2
 from irjax.lattice.gw import GW
-from irjax.lattice.hubbard import Hubbard
+from irjax.lattice.models import Lattice, default_tol, is_batch, problem_of, require_lattice
 from irjax.lattice.result import Result, require_result
+from irjax.lattice.start import as_matrices, self_energy_of
 from irjax.sampling.half_axis import HalfAxis, half_axis
 from irjax.solve.iteration import Settings
 
 _THEORIES = {theory.name: theory for theory in (GF2, GW, FLEX)}
 
 
-def thermodynamics(model: Hubbard, result: Result) -> Thermodynamics:
-    """The `grand_potential` Ω, the `free_energy` Ω + μn and the `entropy`, per site.
+def thermodynamics(model: Lattice, result: Result) -> Thermodynamics:
+    """The `grand_potential` Ω, the `free_energy` Ω + μn and the `entropy`, of a cell.
 
-    This μ is the true one: `result.mu` plus the uniform Hartree-Fock shift, which for U
-    alone is Un/2. At a fixed filling, the gradient of the free energy needs no linear solve.
-    For any other derivative, call the solver within the function that you differentiate.
+    This μ is the true one. For `Hubbard` that is `result.mu` plus the uniform Hartree-Fock
+    shift, which for U alone is Un/2. At a fixed filling, the gradient of the free energy
+    needs no linear solve. For any other derivative, call the solver within the function that
+    you differentiate.
 
     Args:
         model: The one that was solved.
@@ -53,16 +54,16 @@ def thermodynamics(model: Hubbard, result: Result) -> Thermodynamics:
 
 @jax.jit
 def _evaluate(
-    model: Hubbard, axis: HalfAxis, result: Result, theory: Approximation
+    model: Lattice, axis: HalfAxis, result: Result, theory: Approximation
 ) -> tuple[Thermodynamics, jax.Array]:
     settings = Settings(default_tol(model), 1.0, 0, 1, None)
     problem = problem_of(model, axis, settings, symmetric=False)
-    g_iw = parts_of(problem)[0].as_matrices(jax.lax.stop_gradient(result.g_iw))
+    g_iw = as_matrices(problem, jax.lax.stop_gradient(result.g_iw))
     problem = for_derivatives(problem, g_iw, held=jnp.array(False))
-    band = parts_of(problem)[0]
+    band = problem.model
 
     given = Solution(
-        SelfEnergy(*map(band.as_matrices, (result.sigma_exchange, result.sigma_iw))),
+        self_energy_of(result, problem, jnp.zeros_like(band.h)),
         result.mu[None] if band.mu is None else band.mu,
         result.filling[None] / 2 if band.count is None else band.count,
         result.energy,
@@ -72,12 +73,11 @@ def _evaluate(
     solution = solution._replace(sigma=SelfEnergy(band.h + exchange, dynamic))
 
     # The ladders magnify what the loop has left of the distance to their instability.
-    error = result.residual
-    if theory.instability is not None:
-        error /= theory.distance(band.v, result.chi0_iw)
+    error = result.residual / result._distance
 
-    # The band leaves out this energy, and its μ the slope of it. So μn lacks twice as much.
-    uniform = band.uniform_shift(solution.electrons[0]) * solution.electrons[0]
+    # One band leaves out this energy, and its μ the slope of it. So μn lacks twice as much.
+    count = solution.electrons[0]
+    uniform = band.uniform_shift(count) * count if isinstance(band, Band) else 0 * count
     values = potentials(problem, theory, solution, uniform)
     return (
         replace(values, grand_potential=values.grand_potential - 2 * uniform),
@@ -86,22 +86,25 @@ def _evaluate(
     )
 
 
-def _is_same(model: Hubbard, other: Hubbard, unit: Scalar) -> jax.Array:
+def _is_same(model: Lattice, other: Lattice, unit: Scalar) -> jax.Array:
     differences = jax.tree.map(lambda a, b: jnp.abs(a - b).max(), model, other)
     return jnp.array(jax.tree.leaves(differences)).max() <= working_rounding() ** 0.5 * unit
 
 
 def _require_result_of(model: Any, result: Any) -> None:
-    require_hubbard(model)
+    require_lattice(model)
     require_result(result)
     if result.method not in _THEORIES:
         raise ValueError(
             f"A {result.method} result is not the stationary point of a known functional, "
             "so it has no free energy. Use gf2, gw or flex."
         )
-    if result.energy.ndim or model.u.ndim:
+    if result.energy.ndim or is_batch(model):
         raise ValueError("This is a batch of models or results. Use jax.vmap.")
-    kinds = [(x.mesh, x.mu is None, x.v is None) for x in (model, result.model)]
+    kinds = [
+        (jax.tree.structure(x), [y.shape for y in jax.tree.leaves(x)])
+        for x in (model, result.model)
+    ]
     if kinds[0] != kinds[1]:
         raise ValueError(
             f"This is a result of {result.model}, not of {model}. Pass the model that was "

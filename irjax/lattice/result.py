@@ -1,6 +1,7 @@
 """What the lattice solvers return."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import jax
 
@@ -8,7 +9,12 @@ from irjax._devices import ONE_DEVICE, Devices
 from irjax.basis.finite_temp import FiniteTempBasis
 from irjax.fitting.diagnosis import Diagnosis, basis_of
 from irjax.lattice.hubbard import Hubbard
+from irjax.lattice.multi_orbital import MultiOrbital
+from irjax.linalg import host
+from irjax.linalg.hermitian import packed, unpacked
+from irjax.linalg.host import xp
 from irjax.sampling.basis_set import FiniteTempBasisSet, basis_set_of
+from irjax.sampling.half_axis import HalfAxis, half_axis
 from irjax.solve.convergence import Convergence
 
 
@@ -17,17 +23,19 @@ from irjax.solve.convergence import Convergence
 class Result(Convergence):
     """A solution, with `converged`, `iterations` and `residuals`.
 
-    Functions of frequency are [frequency, *mesh], for one spin.
+    Functions of frequency are [frequency, *mesh], for one spin. With several orbitals, G and
+    Σ̃ end in [a, b], and a susceptibility is the physical one, Σ_ab χ_aa,bb.
 
     Attributes:
-        mu: The chemical potential, less the uniform Hartree-Fock shift.
-        filling: The electrons per site.
-        stoner: |U| max χ₀(q, 0).
-        energy: The energy per site.
+        mu: The chemical potential; for `Hubbard`, less the uniform Hartree-Fock shift.
+        filling: The electrons in a cell.
+        stoner: |U| max χ₀(q, 0), or the largest eigenvalue of χ₀(q, 0) S.
+        energy: That of a cell.
         frequencies: The positive fermionic sampling frequencies ν.
         g_iw: Ĝ(k, iν) = 1/(iν + μ - ε - sigma_exchange - sigma_iw).
         sigma_iw: The dynamic self-energy.
-        sigma_exchange: The static self-energy of V(q), less its mean, on the mesh.
+        sigma_exchange: The static self-energy of V(q), less its mean, on the mesh. With
+            several orbitals, that of Hartree-Fock, as [a, b].
         bosonic_frequencies: The bosonic sampling frequencies Ω, from zero up.
         chi0_iw: The bubble χ₀(q, iΩ) of the dressed G.
         chi_spin_iw: χ₀ with the spin ladder of the method: χ₀ itself, except in FLEX.
@@ -35,7 +43,7 @@ class Result(Convergence):
         diagnosis: Whether G and Σ fit in the basis: the worse of their two diagnoses.
         beta: The inverse temperature.
         model: The model that was solved.
-        method: "second-order", "gf2", "gw", "flex", or "custom" for `solve`.
+        method: "second-order", "rpa", "gf2", "gw", "flex", or "custom" for `solve`.
     """
 
     mu: jax.Array
@@ -52,9 +60,22 @@ class Result(Convergence):
     chi_charge_iw: jax.Array
     diagnosis: Diagnosis
     beta: jax.Array
-    model: Hubbard
+    model: Hubbard | MultiOrbital
     method: str = field(metadata={"static": True})
     _devices: Devices = ONE_DEVICE
+    _distance: Any = None  # 1 - S of the method's own ladders
+    _scale: Any = None  # of the interaction in them, which is one within the tolerance
+
+    @property
+    def density_matrix(self) -> jax.Array:
+        """⟨c†_b c_a⟩ within a cell, of both spins, as [a, b]."""
+        g = self.g_iw if isinstance(self.model, MultiOrbital) else self.g_iw[..., None, None]
+        return _local_density(half_axis(self.basis), g)
+
+    @property
+    def occupations(self) -> jax.Array:
+        """The electrons in each orbital."""
+        return _diagonal(self.density_matrix)
 
     @property
     def basis(self) -> FiniteTempBasis:
@@ -76,3 +97,35 @@ class Result(Convergence):
 def require_result(result: object) -> None:
     if not isinstance(result, Result):
         raise TypeError(f"result must be a lattice.Result, got {type(result).__name__}.")
+
+
+def require_one_result(result: Result) -> None:
+    require_result(result)
+    if result.mu.ndim:
+        raise ValueError("This is a batch of results. Use jax.vmap, or take one of them.")
+
+
+def as_orbitals(result: Result) -> tuple[MultiOrbital, jax.Array]:
+    """The model and G, with one band as one orbital."""
+    model = result.model
+    if isinstance(model, MultiOrbital):
+        return model, result.g_iw
+    if model.v is not None:
+        raise ValueError(
+            "This needs an interaction that is local, but the model has a V(q)."
+        )
+    arrays = model.dispersion, model.u, result.g_iw
+    h, v, g = (x[..., None, None] for x in arrays)
+    fields = {"mu": model.mu, "filling": model.filling, "sites": None, "hartree_fock": False}
+    return MultiOrbital._make(h=h, interaction=v[None, None], **fields), g
+
+
+@host.light
+def _local_density(axis: HalfAxis, g: jax.Array) -> jax.Array:
+    local = g.mean(axis=tuple(range(1, g.ndim - 2)))
+    return 2 * unpacked(axis.fermions.matsubara_sum(packed(local)))
+
+
+@host.light
+def _diagonal(x: jax.Array) -> jax.Array:
+    return xp.diagonal(x).real

@@ -10,19 +10,24 @@ import jax.numpy as jnp
 import numpy as np
 
 from irjax._arrays import as_inexact, freeze, is_traced, required, working_rounding
+from irjax._checks import whole_number
 from irjax._memory import require_host_memory
 from irjax.continuation import Continuum, maxent
 from irjax.continuation.data import stepped
 from irjax.lattice.hoppings import checked_mesh, described
+from irjax.lattice.hubbard import Hubbard
 from irjax.lattice.interpolation import (
     at_momenta,
     checked_momenta,
     interpolation_error,
+    matrices_on_mesh,
     on_mesh,
 )
-from irjax.lattice.result import Result, require_result
+from irjax.lattice.models import one_body
+from irjax.lattice.result import Result, require_one_result
 from irjax.linalg import host
 from irjax.linalg.host import xp
+from irjax.linalg.stacks import inverse_without_pivots
 from irjax.sampling.half_axis import HalfAxis, half_axis
 from irjax.sampling.matsubara import MatsubaraSampling
 
@@ -34,41 +39,56 @@ _REPAYS_COMPILING = 100  # momenta
 
 
 def spectral_function(
-    result: Result, k: Any, omega: Any, broadening: Any = 0.0, *, accuracy: float = _ACCURACY
+    result: Result,
+    k: Any,
+    omega: Any,
+    broadening: Any = 0.0,
+    *,
+    accuracy: float = _ACCURACY,
+    orbital: int | None = None,
 ) -> jax.Array:
-    """A(k, ω) = -Im 1/(z + μ - ε - Σ(k, z))/π at z = ω + i broadening, as [*k, *omega].
+    """A(k, ω) = -Im Tr [z + μ - h - Σ(k, z)]⁻¹/π at z = ω + i broadening, as [*k, *omega].
 
     Σ is interpolated to each momentum, and continued by maximum entropy.
 
     Args:
         k: Momenta in radians along the last axis, as from `path`.
         accuracy: The share of its size to which Σ is trusted.
+        orbital: Take this one's part, and not the trace.
     """
     _check_result(result)
     k, z = checked_momenta(k, result.model.mesh, "k"), _energies(omega, broadening)
-    flat = k.reshape(-1, k.shape[-1])
-    xi = host.run(at_momenta, _static_levels(result)[None], flat, unrounded=True)
+    flat, weights = k.reshape(-1, k.shape[-1]), _weights(result, orbital)
+    xi = host.run(at_momenta, static_levels(result)[None], flat, unrounded=True)
     if not is_traced(result.sigma_iw) and not np.any(result.sigma_iw):
         required(z.imag.all(), lambda: "Without Σ the levels are sharp. Give a broadening.")
         sigma = 0.0
     else:
         sigma = _continued(result.basis, result.sigma_iw, flat, z.ravel(), accuracy)
-    a = -(1 / (z.ravel() - xi - sigma)).imag / np.pi
-    return _shaped(a, k.shape[:-1] + z.shape)
+    g = host.run(_resolvent, z.ravel(), xi + sigma, weights, unrounded=True)
+    return _shaped(-g.imag / np.pi, k.shape[:-1] + z.shape)
 
 
 def density_of_states(
-    result: Result, omega: Any, broadening: Any = 0.0, *, accuracy: float = _ACCURACY
+    result: Result,
+    omega: Any,
+    broadening: Any = 0.0,
+    *,
+    accuracy: float = _ACCURACY,
+    orbital: int | None = None,
 ) -> jax.Array:
     """The mean of A(k, ω) over the mesh, by maximum entropy from the local G."""
-    return local_spectrum(result, accuracy).spectral_function(omega, broadening)
+    return local_spectrum(result, accuracy, orbital).spectral_function(omega, broadening)
 
 
-def local_spectrum(result: Result, accuracy: float = _ACCURACY) -> Continuum:
+def local_spectrum(
+    result: Result, accuracy: float = _ACCURACY, orbital: int | None = None
+) -> Continuum:
     _check_result(result)
-    g, errors = host.run(_local, result.g_iw, _trusted(accuracy), unrounded=True)
+    weights = _weights(result, orbital)
+    g, errors = host.run(_local, result.g_iw, weights, _trusted(accuracy), unrounded=True)
     wn = MatsubaraSampling(result.basis, positive_only=True)
-    return maxent(wn, g, errors=errors, moments=[1.0])
+    return maxent(wn, g, errors=errors, moments=[1.0 if weights is None else weights.sum()])
 
 
 def susceptibility_spectrum(
@@ -103,36 +123,70 @@ def fermi_surface(result: Result, mesh: Any = None) -> jax.Array:
     mesh = result.model.mesh if mesh is None else checked_mesh(mesh)
     if len(mesh) != len(result.model.mesh):
         raise ValueError(f"mesh must have {len(result.model.mesh)} sides, like the model's.")
-    needed = 64 * len(result.frequencies) * np.prod(mesh, dtype=float)
+    weights = _weights(result, None)
+    needed = (
+        64 * len(result.frequencies) * np.prod(mesh, dtype=float) * np.size(weights) ** 2
+    )
     require_host_memory(needed, described(mesh), "for a Fermi surface", "Use fewer.")
-    arrays = half_axis(result.basis), _static_levels(result) + result.sigma_iw
+    arrays = half_axis(result.basis), static_levels(result) + result.sigma_iw, weights
     return host.run(partial(_at_half_beta, mesh), *arrays)
 
 
-def _at_half_beta(mesh: tuple[int, ...], axis: HalfAxis, sigma: Any) -> Any:
-    nu = axis.fermions.frequencies.reshape(-1, *[1] * len(mesh))
+def static_levels(result: Result) -> Any:
+    """h + Σ_static - μ."""
+    h = one_body(result.model)
+    unit = (
+        1
+        if isinstance(result.model, Hubbard)
+        else np.eye(h.shape[-1], dtype=result.mu.dtype)
+    )
+    return h + result.sigma_exchange - result.mu * unit
+
+
+def _weights(result: Result, orbital: int | None) -> Any:
+    """Of each orbital in a trace. One band has no such axes, and gets None."""
+    count = 1 if isinstance(result.model, Hubbard) else result.model.n_orbitals
+    if orbital is not None and whole_number(orbital, "orbital", 0) >= count:
+        raise ValueError(f"orbital must be from 0 to {count - 1}, got {orbital}.")
+    chosen = (np.arange(count) == orbital) | (orbital is None)
+    return None if isinstance(result.model, Hubbard) else chosen.astype(result.mu.dtype)
+
+
+def _traced(g: Any, weights: Any) -> Any:
     return (
-        -axis.beta / np.pi * axis.fermions.at_half_beta(1 / (1j * nu - on_mesh(sigma, mesh)))
+        g if weights is None else (xp.diagonal(g, axis1=-2, axis2=-1) * weights).sum(axis=-1)
     )
 
 
-def _static_levels(result: Result) -> Any:
-    return result.model.dispersion + result.sigma_exchange - result.mu
+def _resolvent(z: Any, levels: Any, weights: Any) -> Any:
+    if weights is None:
+        return 1 / (z - levels)
+    unit = xp.eye(len(weights), dtype=weights.dtype)
+    return _traced(inverse_without_pivots(z[..., None, None] * unit - levels), weights)
 
 
-def _local(g: Any, accuracy: Any) -> tuple[Any, Any]:
-    g = g.reshape(len(g), -1).mean(axis=1)
+def _at_half_beta(mesh: tuple[int, ...], axis: HalfAxis, sigma: Any, weights: Any) -> Any:
+    nu = axis.fermions.frequencies.reshape(-1, *[1] * len(mesh))
+    sigma = (on_mesh if weights is None else matrices_on_mesh)(sigma, mesh)
+    return (
+        -axis.beta / np.pi * axis.fermions.at_half_beta(_resolvent(1j * nu, sigma, weights))
+    )
+
+
+def _local(g: Any, weights: Any, accuracy: Any) -> tuple[Any, Any]:
+    g = _traced(g, weights).reshape(len(g), -1).mean(axis=1)
     return g, stepped(accuracy * xp.abs(g).max())
 
 
 def _interpolated(x: Any, k: Any, accuracy: Any) -> tuple[Any, Any]:
     values = at_momenta(x, k)
-    size = xp.abs(values).max(axis=1, keepdims=True)
-    return values, stepped(accuracy * size + interpolation_error(x, k))
+    size = xp.abs(values).reshape(len(k), -1).max(axis=1, keepdims=True)
+    errors = stepped(accuracy * size + interpolation_error(x, k))
+    return values, errors.reshape(*errors.shape, *[1] * (values.ndim - 2))
 
 
 def _continued(basis: Any, x: Any, k: Any, z: Any, accuracy: float) -> Any:
-    """[k, z]."""
+    """[k, z, ...]."""
     wn = MatsubaraSampling(basis, positive_only=True)
     values, errors = host.run(_interpolated, x, k, _trusted(accuracy), unrounded=True)
     if host.is_concrete(wn, values, z) and len(k) < _REPAYS_COMPILING:
@@ -177,9 +231,7 @@ def _shaped(x: Any, shape: tuple[int, ...]) -> Any:
 
 
 def _check_result(result: Any) -> None:
-    require_result(result)
-    if result.mu.ndim:
-        raise ValueError("This is a batch of results. Use jax.vmap, or take one of them.")
+    require_one_result(result)
     if not is_traced(result.converged) and not result.converged:
         warnings.warn(
             "The result has not converged, so neither has its spectrum.",

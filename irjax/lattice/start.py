@@ -1,14 +1,16 @@
-"""Where the loop begins: at Σ = 0, or at an earlier result."""
+"""Where the loop begins: at Σ̃ = 0, or at an earlier result."""
 
 from dataclasses import replace
+from typing import Any
 
 import jax
 
 from irjax.engine.dyson import green, static_mu
 from irjax.engine.electron_count import count_electrons, is_gapped
 from irjax.engine.problem import Problem, SelfEnergy, Unknowns
-from irjax.lattice.approximation import Approximation, bare_susceptibility
-from irjax.lattice.band import parts_of
+from irjax.lattice.approximation import Approximation
+from irjax.lattice.diagrams import diagrams_of, evaluated
+from irjax.lattice.models import one_body
 from irjax.lattice.result import Result
 from irjax.linalg.host import xp
 
@@ -18,30 +20,48 @@ _FIRST_DISTANCE = 0.1
 def first_unknowns(
     approximation: Approximation | None, earlier: Result | None, problem: Problem
 ) -> Unknowns:
-    band, grid = parts_of(problem)
-    x, least = problem.blank(), _FIRST_DISTANCE
+    model: Any = problem.model
+    (sigma, shift), least = problem.blank(), _FIRST_DISTANCE
+    if earlier is None:
+        sigma = sigma._replace(fock=model.first_fock(problem.axis.beta))
+    else:
+        sigma = self_energy_of(earlier, problem, model.h)
+        shift = shift if model.count is None else _shift_of(earlier, problem)
+    if approximation is None or not approximation.has_ladders:
+        return Unknowns(sigma, shift)
     if earlier is not None:
-        exchange, dynamic = map(band.as_matrices, (earlier.sigma_exchange, earlier.sigma_iw))
-        shift = x.shift if band.count is None else _shift_of(earlier, problem)
-        x = Unknowns(SelfEnergy(band.h + exchange, dynamic), shift)
-    if approximation is None or approximation.instability is None:
-        return x
-    if earlier is not None:
-        before = approximation.distance(band.v, earlier.chi0_iw)
+        before = earlier._distance
         least = xp.where(before > 0, xp.minimum(before, least), least)
-    chi0 = bare_susceptibility(grid, band.as_scalars(green(problem, x).iw))
-    distance = xp.maximum(approximation.distance(band.v, chi0), least)
-    return x._replace(sigma=x.sigma._replace(own=xp.log(distance)))
+    g_iw = green(problem, Unknowns(sigma, shift)).iw
+    distance = xp.maximum(evaluated(_distance, approximation, problem, g_iw), least)
+    return Unknowns(sigma._replace(own=xp.log(distance)), shift)
+
+
+def self_energy_of(result: Result, problem: Problem, h: jax.Array) -> SelfEnergy:
+    """As the engine has it, with this h."""
+    static = xp.broadcast_to(result.sigma_exchange, result.g_iw.shape[1:]).reshape(h.shape)
+    return SelfEnergy(h + static, as_matrices(problem, result.sigma_iw))
+
+
+def as_matrices(problem: Problem, x: jax.Array) -> jax.Array:
+    """From a result's function of frequency."""
+    return x.reshape(len(x), *problem.model.h.shape)
+
+
+def _distance(approximation: Approximation, problem: Problem, g_iw: jax.Array) -> Any:
+    diagrams = diagrams_of(problem)
+    return approximation.stability(diagrams, diagrams.bubble(diagrams.in_real_space(g_iw)))[
+        1
+    ]
 
 
 def _shift_of(earlier: Result, problem: Problem) -> jax.Array:
     """Of μ from the static levels, at the filling and the temperature that it had."""
-    band, model = parts_of(problem)[0], earlier.model
+    model, h = earlier.model, problem.model.h
     filling = earlier.filling if model.filling is None else model.filling
-    then = replace(band, count=filling[None] / 2)
+    then = replace(problem.model, count=filling[None] / 2)
     problem = replace(problem, model=then, axis=problem.axis.rescale(earlier.beta))
-    levels = model.dispersion + earlier.sigma_exchange
-    sigma = SelfEnergy(*map(band.as_matrices, (levels, earlier.sigma_iw)))
-    count = count_electrons(problem, band.as_matrices(earlier.g_iw))
+    sigma = self_energy_of(earlier, problem, one_body(model).reshape(h.shape))
+    count = count_electrons(problem, as_matrices(problem, earlier.g_iw))
     gapped = is_gapped(problem, count, xp.array(False))
     return xp.where(gapped, 0, earlier.mu - static_mu(problem, sigma))

@@ -2,7 +2,12 @@
 
 from typing import Any
 
+import jax
 import numpy as np
+
+from irjax._arrays import rounding_of
+from irjax.linalg import host
+from irjax.linalg.host import xp
 
 Matrix = tuple[tuple[int, ...], ...]
 Characters = tuple[tuple[Matrix, int], ...]
@@ -102,3 +107,10 @@ def _listed(symmetry: Any, dimension: int) -> list[tuple[Any, int]]:
                 f"Got {symmetry!r}."
             )
     return [(matrix.astype(int), int(sign)) for matrix, sign in pairs]
+
+
+def is_symmetric(g: jax.Array, equivalents: jax.Array) -> jax.Array:
+    """Whether g[*mesh, ...] is the same at each k and at its equivalent."""
+    g = host.stop_gradient(g).reshape(len(equivalents), -1)
+    change = xp.abs(g[equivalents] - g).max()
+    return change <= rounding_of(g) ** 0.4 * xp.abs(g).max()

@@ -53,7 +53,7 @@ def wedge_of(group: Characters, channel: str, mesh: tuple[int, ...], devices: in
 
     first = _first_images(operations, mesh)
     points, owners = np.unique(first, return_inverse=True)
-    images = np.stack([_images(matrix, mesh)[points] for matrix in operations])
+    images = np.stack([images_of(matrix, mesh)[points] for matrix in operations])
 
     def part(sign: int) -> Part:
         w = weights(group, sign)
@@ -74,10 +74,10 @@ def wedge_of(group: Characters, channel: str, mesh: tuple[int, ...], devices: in
 
 
 def _first_images(operations: list[Matrix], mesh: tuple[int, ...]) -> Any:
-    return functools.reduce(np.minimum, (_images(matrix, mesh) for matrix in operations))
+    return functools.reduce(np.minimum, (images_of(matrix, mesh) for matrix in operations))
 
 
-def _images(matrix: Matrix, mesh: tuple[int, ...]) -> Any:
+def images_of(matrix: Matrix, mesh: tuple[int, ...]) -> Any:
     """The flat index of Mk, for each k."""
     on_indices = np.array(matrix) * np.array(mesh)[:, None] // mesh
     indices = on_indices @ np.indices(mesh).reshape(len(mesh), -1)

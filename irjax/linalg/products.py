@@ -77,16 +77,16 @@ def orthogonalised(
 
         def remove(j: jax.Array, carry: Any) -> Any:
             w, overlaps = carry
-            overlap = xp.sum(vectors[j] * w)
+            overlap = xp.sum(vectors[j].conj() * w)
             return w - overlap * vectors[j], host.put(overlaps, j, overlap)
 
         return host.fori_loop(count, remove, (w, xp.zeros(len(vectors), w.dtype)))
 
     def by_products(w: jax.Array, vectors: jax.Array, _: Any = None) -> Any:
         """Done twice, this is as stable."""
-        first = xp.matmul(vectors, w)
+        first = xp.matmul(vectors, w.conj()).conj()
         w = w - xp.matmul(first, vectors)
-        second = xp.matmul(vectors, w)
+        second = xp.matmul(vectors, w.conj()).conj()
         return w - xp.matmul(second, vectors), first + second
 
     if host.is_active():

@@ -13,12 +13,14 @@ from jax.scipy.linalg import lu_factor, lu_solve
 
 from irjax._arrays import matmul, rounding_of
 from irjax.linalg import host
+from irjax.linalg import small_matrices as small
 from irjax.linalg.host import xp
 from irjax.linalg.platform import by_platform
 
 # OpenBLAS shares a triangular solve among threads from this many real numbers on. They
 # then spin for 0.1 s, on cores that XLA needs. A few narrower solves avoid that for free.
 _THREADED_SOLVE, _MAX_SLICES = 1024, 5
+_SMALL = 12  # the size up to which a matrix is no work for a library
 
 Factorise = Callable[[jax.Array], jax.Array]
 
@@ -51,6 +53,31 @@ def eigh(a: jax.Array) -> tuple[jax.Array, jax.Array]:
 def inverse(a: jax.Array) -> jax.Array:
     """Each a⁻¹. Its derivatives are matrix products, with no further solves."""
     return _or_nan(np.linalg.inv, a, a) if host.is_active() else _inverse(a)
+
+
+def inverse_without_pivots(a: jax.Array) -> jax.Array:
+    """For complex matrices with a definite anti-Hermitian part, such as Ĝ⁻¹."""
+    if host.is_active() or not 2 < a.shape[-1] <= _SMALL:
+        return inverse(a)
+    return _small_inverse(a)
+
+
+@jax.custom_jvp
+def _small_inverse(a: jax.Array) -> jax.Array:
+    return small.stack_first(small.inverse(small.stack_last(a))).reshape(a.shape)
+
+
+@_small_inverse.defjvp
+def _small_inverse_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    x = _small_inverse(*primals)
+    return x, -small_product(x, small_product(tangents[0], x))
+
+
+def small_product(a: jax.Array, b: jax.Array) -> jax.Array:
+    """ab. XLA would call a library for each pair of tiny complex matrices."""
+    if host.is_active() or a.shape[-1] > _SMALL:
+        return xp.matmul(a, b)
+    return jnp.asarray(sum(a[..., j, None] * b[..., j, None, :] for j in range(a.shape[-1])))
 
 
 def _or_nan(factorise: Callable[[Any], Any], a: Any, like: Any) -> Any:

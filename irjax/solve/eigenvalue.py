@@ -1,4 +1,4 @@
-"""The eigenvalue with the largest real part, by Arnoldi's method on real vectors."""
+"""The eigenvalue with the largest real part, by Arnoldi's method."""
 
 from typing import Any
 
@@ -38,6 +38,35 @@ def leading_eigenpair(
     v, report = implicit_solution(power_step, found, lambda v: (v, report), settings)
     eigenvalue = xp.matmul(found, operator(v)) / xp.matmul(found, v)
     return differentiable_if(report.converged, eigenvalue), v, report
+
+
+def leading_subspace(
+    operator: Operator, starts: jax.Array, settings: Settings
+) -> tuple[jax.Array, Convergence]:
+    """Orthonormal Schur vectors of the leading eigenvalues, one for each start.
+
+    Each is sought outside the span of those before, so none of a degenerate level is missed.
+    The vectors are complex, and so may the eigenvalues be.
+    """
+
+    def find(index: Any, state: Any) -> Any:
+        found, reports = state
+
+        def outside(v: jax.Array) -> jax.Array:
+            return v - xp.matmul(xp.matmul(found, v.conj()).conj(), found)
+
+        v, report = _arnoldi(
+            lambda v: outside(operator(v)), outside(starts[index]), settings
+        )
+        found = host.put(found, index, outside(v) / norm(outside(v)))
+        return found, jax.tree.map(lambda x, y: host.put(x, index, y), reports, report)
+
+    count, dtype = len(starts), starts.real.dtype
+    residuals = xp.zeros((count, settings.max_iterations), dtype)
+    blank = Convergence(xp.zeros(count, bool), xp.zeros(count, int), residuals)
+    found, reports = host.fori_loop(count, find, (xp.zeros_like(starts), blank))
+    worst = xp.argmax(xp.where(reports.converged, reports.iterations, 2**30))
+    return found, jax.tree.map(lambda x: x[worst], reports)
 
 
 def peak_of(v: jax.Array) -> jax.Array:
@@ -93,7 +122,7 @@ def _arnoldi(
         v = xp.matmul(weights, vectors)
         return steps, residuals, v / norm(v)
 
-    residuals = xp.full(settings.max_iterations, xp.nan, start.dtype)
+    residuals = xp.full(settings.max_iterations, xp.nan, start.real.dtype)
     steps, residuals, v = host.while_loop(
         lambda state: unfinished(*state[:2]),
         restart,
@@ -110,6 +139,8 @@ def _leading_ritz_vector(
     hessenberg = hessenberg / xp.where(scale == 0, 1, scale)
     identity = xp.diag(xp.arange(len(hessenberg)) < size).astype(hessenberg.dtype)
     h, exponential = xp.matmul(identity, hessenberg), identity
+    if xp.iscomplexobj(h):  # a slight turn tells λ from its conjugate
+        h = h * (1 - 1e-3j)
     for order in (4, 3, 2, 1):
         exponential = identity + xp.matmul(h, exponential) / (2 * order)
 
@@ -118,9 +149,9 @@ def _leading_ritz_vector(
 
     projector = host.fori_loop(_SQUARINGS, square, exponential)
     y = projector[:, xp.argmax(norm(projector, axis=0))]
-    y = y / xp.copysign(norm(y), y[0])
+    y = y / (norm(y) if xp.iscomplexobj(y) else xp.copysign(norm(y), y[0]))
     image = xp.matmul(hessenberg, y)
-    value, rounding = xp.matmul(y, image), 16 * xp.finfo(y.dtype).eps
+    value, rounding = xp.matmul(y.conj(), image), 16 * xp.finfo(y.dtype).eps
     outside = xp.abs(image[size])
     inside = xp.maximum(norm(xp.matmul(identity, image) - value * y) - rounding, 0)
     # Beside the size of the operator, any of a cluster of small eigenvalues would pass.

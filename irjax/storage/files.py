@@ -13,6 +13,7 @@ from irjax.storage import (
     bases,
     crystal_results,
     lattice_results,
+    lattice_transitions,
     molecule_results,
     nested_results,
     solutions,
@@ -21,6 +22,7 @@ from irjax.storage import (
 _RESULTS: dict[str, tuple[type, Any]] = {
     crystal_results.TYPE: (crystal.Result, crystal_results),
     lattice_results.TYPE: (lattice.Result, lattice_results),
+    lattice_transitions.TYPE: (lattice.Transition, lattice_transitions),
     molecule_results.TYPE: (molecule.Result, molecule_results),
     **{name: (cls, nested_results) for name, cls in nested_results.TYPES.items()},
 }

@@ -13,7 +13,7 @@ from jax.experimental.multihost_utils import process_allgather
 
 import irjax
 from irjax import crystal, lattice, molecule
-from tests.support import crystals
+from tests.support import crystals, orbitals
 from tests.support.lattices import shared_bases, square
 from tests.support.molecules import hydrogen_chain
 
@@ -27,6 +27,17 @@ def lambda_d(model, device_mesh):
     result = lattice.flex(model, shared_bases(5.0), device_mesh=device_mesh)
     gap = lattice.linearised_gap(result, "d")
     return gap.eigenvalue, [result.g_iw, result.chi_spin_iw, gap.gap_iw]
+
+
+def orbital_lambda(model, device_mesh):
+    result = lattice.flex(model, small_bases(), device_mesh=device_mesh)
+    gap = lattice.linearised_gap(result, channel="triplet")
+    return gap.eigenvalue, [result.g_iw, result.chi_spin_iw]
+
+
+def symmetric_orbitals(device_mesh):
+    result = lattice.flex(orbitals.pnictide(), small_bases(), device_mesh=device_mesh)
+    return float(result.energy)
 
 
 def lattice_energy(model, device_mesh):
@@ -53,6 +64,7 @@ JOBS = {
     ),
     "gw": (molecular_energy(molecule.gw), lambda: hydrogen_chain([0.0, 1.4, 3.3, 5.0])),
     "gf2": (molecular_energy(molecule.gf2), lambda: hydrogen_chain([0.0, 1.4])),
+    "orbitals": (orbital_lambda, lambda: orbitals.lopsided(3, mesh=(4, 2))),
     "crystal gw": (molecular_energy(crystal.gw), lambda: crystals.model((4, 2))),
     "crystal gf2": (molecular_energy(crystal.gf2), lambda: crystals.model((3,), (1, 0.5))),
 }
@@ -107,6 +119,8 @@ def main(jobs, port=None, process=None, path=None):
         )
         device_mesh = jax.make_mesh((2,), ("k",))
     record = {job: run(job, device_mesh) for job in jobs.split(",")}
+    if "orbitals" in record:
+        record["symmetric"] = symmetric_orbitals(device_mesh)
     if path is not None:
         record |= called_directly(device_mesh, path)
     print(json.dumps(record))

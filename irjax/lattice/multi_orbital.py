@@ -1,0 +1,177 @@
+"""Several orbitals in a cell, with a local interaction."""
+
+import math
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from irjax._arrays import as_inexact, freeze, is_traced, real_dtype, rounding_of
+from irjax._checks import inspected, positive_number, real_number
+from irjax._pytree import Frozen
+from irjax.formats import wannier_run
+from irjax.lattice.couplings import Sites, checked_interaction
+from irjax.lattice.hoppings import bloch_sum, checked_mesh, hopping_matrices
+from irjax.lattice.hubbard import WINDOW_IN_BANDWIDTHS, require_mu_or_filling
+from irjax.sampling.basis_set import FiniteTempBasisSet
+from irjax.sampling.model_bases import bases_covering, require_concrete
+
+
+@dataclass(frozen=True, eq=False, repr=False, init=False)
+class MultiOrbital(Frozen):
+    """H = Σ_kσ h_ab(k) c†_akσ c_bkσ + ½ Σ_sites (ab|cd) c†_aσ c†_cσ' c_dσ' c_bσ.
+
+    It is paramagnetic, and has no spin-orbit coupling. Give either `mu` or `filling`. Change
+    a field with `dataclasses.replace`.
+
+    Attributes:
+        h: Hermitian, as [*mesh, a, b], in one to three dimensions. Index j of an axis of
+            length n is k = 2πj/n.
+        interaction: (ab|cd), as from `kanamori`; or a list with that of each site.
+        mu: The chemical potential. Unlike `Hubbard`'s, it includes the Hartree-Fock shift.
+        filling: Electrons in a cell, of both spins.
+        sites: The orbitals of each site; any others do not interact. By default each array
+            of `interaction` takes the next ones, until none is left.
+        hartree_fock: False leaves out the static self-energy, for an h that already has it.
+    """
+
+    _leaves = ("h", "interaction", "mu", "filling")
+    _static = ("sites", "hartree_fock")
+    h: jax.Array
+    interaction: jax.Array | tuple[jax.Array, ...]
+    mu: jax.Array | None
+    filling: jax.Array | None
+    sites: Sites | None
+    hartree_fock: bool
+
+    def __init__(
+        self,
+        h: Any,
+        interaction: Any,
+        mu: Any = None,
+        *,
+        filling: Any = None,
+        sites: Sequence[Sequence[int]] | None = None,
+        hartree_fock: bool = True,
+    ) -> None:
+        require_mu_or_filling(mu, filling)
+        if not isinstance(hartree_fock, bool | np.bool_):
+            raise TypeError(f"hartree_fock must be True or False, got {hartree_fock!r}.")
+        h = _checked_h(h)
+        interaction, listed = checked_interaction(interaction, sites, h.shape[-1])
+        self._set(
+            h=h,
+            interaction=interaction,
+            mu=None if mu is None else real_number(mu, "mu"),
+            filling=None if filling is None else _checked_filling(filling, h.shape[-1]),
+            sites=None if sites is None else listed,
+            hartree_fock=bool(hartree_fock),
+        )
+
+    @classmethod
+    def from_hoppings(
+        cls,
+        hoppings: Mapping[Any, Any],
+        mesh: Sequence[int],
+        interaction: Any,
+        mu: Any = None,
+        **keywords: Any,
+    ) -> Self:
+        """The model with h(k) = -Σ_R t_R e^{ik·R}. The keywords are those of the class.
+
+        Args:
+            hoppings: The matrix t_R for each lattice vector R. A missing -R gets the
+                adjoint, and that of R = 0 is minus the crystal field. They may be traced.
+            mesh: The number of k-points along each reciprocal lattice vector.
+        """
+        mesh = checked_mesh(mesh)
+        h = bloch_sum(*hopping_matrices(hoppings, mesh), mesh)
+        return cls(-h, interaction, mu, **keywords)
+
+    @classmethod
+    def from_wannier90(
+        cls,
+        path: str | os.PathLike[str],
+        mesh: Sequence[int],
+        interaction: Any,
+        mu: Any = None,
+        **keywords: Any,
+    ) -> Self:
+        """The model in eV, from an `_hr.dat` or a `_tb.dat`, and any `_wsvec.dat` beside it.
+
+        With fewer than three sides in `mesh`, the other components of k are zero.
+        """
+        mesh = checked_mesh(mesh)
+        h = bloch_sum(*wannier_run.read_hamiltonian(path), mesh)
+        return cls(h, interaction, mu, **keywords)
+
+    def choose_bases(self, beta: float, eps: float | None = None) -> FiniteTempBasisSet:
+        """Bases whose ω_max covers the spectra of G, Σ and the susceptibilities."""
+        beta = positive_number(beta, "beta")
+        require_concrete(self)
+        levels, most = np.linalg.eigvalsh(np.asarray(self.h)), 2 * self.n_orbitals
+        if self.filling is None:
+            width = np.ptp(np.append(levels, np.asarray(self.mu)))
+        else:  # the μ of nearly empty or full bands lies outside them
+            filling = float(self.filling)
+            width = np.ptp(levels) - min(0, np.log(min(filling, most - filling))) / beta
+        arrays = [np.abs(np.asarray(v)) for _, v in interactions_of(self)]
+        width += max(v.max() * len(v) ** 0.5 for v in arrays)
+        return bases_covering(beta, float(beta * WINDOW_IN_BANDWIDTHS * width), eps)
+
+    @property
+    def mesh(self) -> tuple[int, ...]:
+        """The number of k-points along each axis."""
+        return np.shape(self.h)[:-2]
+
+    @property
+    def n_orbitals(self) -> int:
+        return np.shape(self.h)[-1]
+
+    def __repr__(self) -> str:
+        fixed = f"mu={self.mu}" if self.filling is None else f"filling={self.filling}"
+        return f"MultiOrbital(mesh={self.mesh}, {self.n_orbitals} orbitals, {fixed})"
+
+
+def interactions_of(model: MultiOrbital) -> list[tuple[tuple[int, ...], jax.Array]]:
+    """The orbitals of each site, with its (ab|cd)."""
+    v, sites = model.interaction, model.sites
+    arrays = v if isinstance(v, tuple) else (v,) * (len(sites) if sites else 1)
+    if sites is None:
+        ends = np.cumsum([0, *(x.shape[-1] for x in arrays)]).tolist()
+        sites = tuple(tuple(range(*x)) for x in pairwise(ends))
+    return list(zip(sites, arrays, strict=True))
+
+
+def _checked_h(h: Any) -> jax.Array:
+    if isinstance(h, Mapping):
+        raise TypeError(
+            "MultiOrbital takes h on the k mesh. For a mapping from lattice vectors to "
+            "matrices, use MultiOrbital.from_hoppings."
+        )
+    h = as_inexact(h, "h")
+    if not (3 <= h.ndim <= 5 and h.shape[-1] == h.shape[-2] and math.prod(h.shape)):
+        raise ValueError(
+            f"h must be [*mesh, a, b], with a mesh in 1, 2 or 3 dimensions, but has shape "
+            f"{h.shape}. Use jax.vmap for several models."
+        )
+    return inspected(
+        jnp.asarray(h, jnp.result_type(h, real_dtype())) if is_traced(h) else freeze(h),
+        lambda h: abs(h - h.conj().mT).max() <= rounding_of(h) ** 0.5 * abs(h).max(),
+        "h must be finite, and Hermitian in its last two axes. If it misses that only by "
+        "the rounding of a file, pass (h + h.conj().mT) / 2.",
+    )
+
+
+def _checked_filling(value: Any, orbitals: int) -> jax.Array:
+    return inspected(
+        real_number(value, "filling"),
+        lambda filling: (filling > 0) & (filling < 2 * orbitals),
+        f"filling counts both spins of a cell, and with {orbitals} orbitals lies strictly "
+        f"between 0 and {2 * orbitals}; got {value}.",
+    )

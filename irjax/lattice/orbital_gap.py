@@ -1,0 +1,223 @@
+"""The few leading solutions of the gap equation with several orbitals."""
+
+import warnings
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from irjax._arrays import (
+    differentiable_if,
+    freeze,
+    is_traced,
+    matmul,
+    nan_unless,
+)
+from irjax._devices import Devices
+from irjax.lattice.approximation import Approximation
+from irjax.lattice.checks import require_room
+from irjax.lattice.gap_result import GapResult
+from irjax.lattice.grid import Grid
+from irjax.lattice.multi_orbital import MultiOrbital
+from irjax.lattice.orbital_pairing import OrbitalKernel
+from irjax.lattice.orbitals import orbital_diagrams
+from irjax.lattice.result import Result, as_orbitals
+from irjax.lattice.symmetry import (
+    Characters,
+    is_symmetric,
+)
+from irjax.lattice.wedge import images_of
+from irjax.linalg import host
+from irjax.linalg.host import xp
+from irjax.linalg.stacks import inverse
+from irjax.sampling.half_axis import HalfAxis
+from irjax.solve.at_zero import first_order_only
+from irjax.solve.convergence import Convergence
+from irjax.solve.eigenvalue import (
+    leading_subspace,
+)
+from irjax.solve.gmres import KRYLOV_VECTORS
+from irjax.solve.iteration import Settings
+
+_DEGENERATE = 1000  # tolerances
+_MOST_GAPS = 24
+# Arrays the size of G beside the Krylov space, those for each gap, and those the size of χ₀.
+_COPIES, _FOR_EACH, _BUBBLES = 12, 6, 6
+
+
+def gaps_of_orbitals(
+    method: Approximation,
+    result: Result,
+    grid: Grid,
+    group: Characters,
+    channel: str,
+    count: int | None,
+    settings: Settings,
+) -> tuple[GapResult, jax.Array]:
+    model, g = as_orbitals(result)
+    rows = count or 1
+    if rows > _MOST_GAPS:
+        raise ValueError(f"count may be at most {_MOST_GAPS}, not {count}.")
+    require_room(
+        model,
+        grid,
+        _COPIES + KRYLOV_VECTORS + _FOR_EACH * rows,
+        "the gap equation",
+        _BUBBLES,
+    )
+    noise: Any = np.random.default_rng(0).normal(size=(rows, 2, *g.shape[1:]))
+    table, symmetric = None, freeze(np.True_)
+    if len(group) > 1:
+        images = np.array([images_of(matrix, grid.mesh) for matrix, _ in group], np.int32)
+        table = freeze((images, np.array([sign for _, sign in group], float)))
+        symmetric = _is_invariant(grid.devices, g, images.min(axis=0))
+        g = nan_unless(symmetric, g) if is_traced(symmetric) else g
+    kernel = _kernel(channel, method, model, grid.axis, result._scale, g, table)
+    found = _leading(kernel, freeze(noise), settings)
+    _warn_if_complex(found[0], found[2].converged, settings.tol)
+    layout = g.shape[: result.g_iw.ndim], count is not None, channel
+    light = grid.devices.mesh is None
+    finish = partial(_finished, *layout)
+    return host.run(
+        finish, result.converged, result.frequencies, symmetric, *found, light=light
+    )
+
+
+def _warn_if_complex(values: Any, converged: Any, tol: Any) -> None:
+    if not is_traced(values, converged, tol) and converged:
+        with host.in_numpy():
+            pairs = np.asarray(values)[~_is_real(np.asarray(values), float(tol))]
+        if len(pairs):
+            warnings.warn(
+                f"λ = {pairs[0].real:.6g} ± {abs(pairs[0].imag):.2g}i is a complex pair, of which "
+                "the real part is given. Only a real λ can reach 1.",
+                RuntimeWarning,
+                stacklevel=4,
+            )
+
+
+@partial(host.staged, static_argnums=(0, 1, 2))
+def _finished(
+    shape: tuple[int, ...],
+    is_several: bool,
+    channel: str,
+    solved: jax.Array,
+    frequencies: jax.Array,
+    symmetric: jax.Array,
+    values: jax.Array,
+    gaps: jax.Array,
+    report: Convergence,
+) -> tuple[GapResult, jax.Array]:
+    converged, gaps = report.converged & solved, gaps.reshape(-1, *shape)
+    values = differentiable_if(converged, values.real)
+    values, gaps = (x if is_several else x[0] for x in (values, gaps))
+    fields = report.iterations, report.residuals, values, frequencies, gaps, channel
+    return GapResult(converged, *fields), symmetric | ~solved
+
+
+@jax.jit
+def _is_invariant(devices: Devices, g: jax.Array, equivalents: jax.Array) -> jax.Array:
+    return is_symmetric(devices.split(g[0], None), equivalents)
+
+
+@jax.jit(static_argnums=0)
+def _kernel(
+    channel: str,
+    approximation: Approximation,
+    model: MultiOrbital,
+    axis: HalfAxis,
+    scale: Any,
+    g: jax.Array,
+    symmetry: Any,
+) -> OrbitalKernel:
+    formula, pauli = getattr(approximation, channel), 1 if channel == "singlet" else -1
+    return OrbitalKernel.of(
+        orbital_diagrams(model, axis), formula, scale, g, symmetry, pauli
+    )
+
+
+def _leading(
+    kernel: OrbitalKernel, noise: jax.Array, settings: Settings
+) -> tuple[jax.Array, jax.Array, Convergence]:
+    """One λ and Δ for each row of noise[:, 2, *mesh, a, b]. Only λ has a derivative."""
+    fixed = lax.stop_gradient(kernel) if is_traced(kernel) else kernel
+    if host.is_concrete(fixed, noise, settings) and kernel.diagrams.devices.mesh is None:
+        with host.one_blas_thread():
+            values, gaps, report = host.run(_solved, fixed, noise, settings)
+    else:
+        values, gaps, report = _solved(fixed, noise, settings)
+    if is_traced(kernel):
+        change = _first_order(first_order_only(kernel), values, gaps, settings.tol)
+        # The sum keeps a derivative of Δ from passing for zero.
+        values, gaps = values + change, gaps + differentiable_if(jnp.array(False), change[0])
+    return values, gaps, report
+
+
+@host.staged
+def _solved(kernel: OrbitalKernel, noise: jax.Array, settings: Settings) -> Any:
+    devices, shape = kernel.diagrams.devices, kernel.g.shape
+
+    def start(noise: jax.Array) -> jax.Array:
+        return devices.flattened(xp.broadcast_to(noise[0] + 1j * noise[1], shape))
+
+    def operator(vector: jax.Array) -> jax.Array:
+        return _applied(kernel, vector)
+
+    vectors, report = leading_subspace(operator, host.vmap(start, noise), settings)
+    schur, images = (
+        xp.stack([devices.unflattened(f(v), shape[1:]) for v in vectors])
+        for f in (lambda v: v, operator)
+    )
+    rows = schur.reshape(len(schur), -1)
+    triangle = xp.matmul(rows.conj(), images.reshape(rows.shape).T)
+    rows = xp.matmul(_eigenvectors(triangle, settings.tol).T, rows)
+    # Of several equal peaks, rounding must not choose.
+    sizes = xp.abs(rows)
+    first = xp.argmax(1.001 * sizes >= sizes.max(axis=1, keepdims=True), axis=1)
+    rows /= xp.take_along_axis(rows, first[:, None], axis=1)
+    return xp.diagonal(triangle), rows.reshape(schur.shape), report
+
+
+@host.compiled
+def _applied(kernel: OrbitalKernel, vector: jax.Array) -> jax.Array:
+    devices = kernel.diagrams.devices
+    return devices.flattened(
+        kernel(kernel.projected(devices.unflattened(vector, kernel.g.shape[1:])))
+    )
+
+
+def _eigenvectors(triangle: jax.Array, tol: Any) -> jax.Array:
+    """As columns. Those of a degenerate level keep their Schur vectors apart."""
+    values, vectors = xp.diagonal(triangle), xp.eye(len(triangle), dtype=triangle.dtype)
+    above, tied = xp.triu(triangle, 1), _are_tied(values, tol)
+    inverse_gaps = xp.where(tied, 0, 1 / xp.where(tied, 1, values - values[:, None]))
+    for _ in range(len(values) - 1):
+        vectors = xp.eye(len(values), dtype=values.dtype) + inverse_gaps * xp.matmul(
+            above, vectors
+        )
+    return vectors
+
+
+def _is_real(values: jax.Array, tol: Any) -> jax.Array:
+    return xp.asarray(xp.abs(values.imag) <= tol**0.5 * xp.abs(values))
+
+
+def _are_tied(values: jax.Array, tol: Any) -> jax.Array:
+    within = xp.minimum(_DEGENERATE * tol, 1e-3) * xp.abs(values)
+    return xp.asarray(xp.abs(values - values[:, None]) <= within)
+
+
+@jax.jit
+def _first_order(kernel: OrbitalKernel, values: jax.Array, gaps: jax.Array, tol: Any) -> Any:
+    """Zero, with the derivative of each λ, or of the mean of a degenerate level."""
+    fixed, tied = lax.stop_gradient(kernel), _are_tied(values, tol)
+    images = fixed.overlaps(gaps, jnp.stack([kernel(gap) for gap in gaps]))
+    shifts = jnp.diagonal(
+        matmul(inverse(fixed.overlaps(gaps, gaps) * tied), images * tied)
+    ).real
+    shifts = (tied * shifts).sum(axis=1) / tied.sum(axis=1)
+    # The left eigenvector of a complex λ is not known here.
+    return differentiable_if(_is_real(values, tol), shifts - lax.stop_gradient(shifts))

@@ -1,0 +1,144 @@
+"""A multi-orbital model as the engine sees it: a complex matrix at each k, for one spin."""
+
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import Any, ClassVar
+
+import jax
+import numpy as np
+
+from irjax._arrays import Scalar, freeze, is_traced
+from irjax._devices import Devices
+from irjax.engine.problem import Green, Model, SelfEnergy
+from irjax.lattice.grid import Grid
+from irjax.lattice.multi_orbital import MultiOrbital, interactions_of
+from irjax.lattice.orbital_diagrams import OrbitalDiagrams
+from irjax.lattice.orbital_group import Operation, generators_of
+from irjax.lattice.pairs import Pairs
+from irjax.lattice.reduction import Reduction, reduction_of
+from irjax.lattice.vertices import MatrixCoupling, Vertices
+from irjax.linalg import host
+from irjax.linalg.host import xp
+from irjax.linalg.special import fermi
+from irjax.linalg.stacks import eigh, hermitian
+from irjax.sampling.half_axis import HalfAxis
+from irjax.solve.root import Probe, find_root
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Orbitals(Model):
+    source: MultiOrbital
+    reduction: Reduction | None
+    devices: Devices
+
+    observables: ClassVar[tuple[str, ...]] = ("mu",)
+    always_guarded: ClassVar[bool] = True
+    is_costly: ClassVar[bool] = False
+    diagrams_run_on_host: ClassVar[bool] = False
+
+    def fock_matrix(self, rho: jax.Array) -> jax.Array:
+        rho = self.local(rho)
+        rho = rho if self.reduction is None else self.reduction.local_g(rho, 2)
+        return self.h + self.static_self_energy(rho)
+
+    def static_self_energy(self, rho: jax.Array) -> jax.Array:
+        """[2(ab|dc) - (ac|db)] ρ_cd on each site, from the local ρ of one spin."""
+        total = xp.zeros_like(rho)
+        for site, v in _symmetrised(self.source) if self.source.hartree_fock else ():
+            within = np.eye(len(rho), dtype=rho.real.dtype)[list(site)]
+            local = xp.matmul(within, xp.matmul(rho, within.T))
+            field = xp.einsum("abdc,cd->ab", 2 * v - v.transpose(0, 3, 2, 1), local)
+            total += xp.matmul(within.T, xp.matmul(field, within))
+        return total
+
+    def local(self, x: jax.Array) -> jax.Array:
+        """The mean of x[σ, *mesh, a, b]."""
+        return x.mean(axis=tuple(range(x.ndim - 2)))
+
+    def first_fock(self, beta: Scalar) -> jax.Array:
+        """That of equal occupations, which leaves any orbital order to the loop."""
+        n = self.h.shape[-1]
+        field = self.static_self_energy(xp.eye(n, dtype=self.h.dtype))
+        if self.count is not None:
+            return self.h + self.count[0] / n * field
+        levels, strength = eigh(self.h)[0] - xp.asarray(self.mu), xp.trace(field).real / n
+
+        def excess(share: jax.Array) -> Probe:
+            value = share - fermi(beta * (levels + share * strength)).mean()
+            return Probe(value, 1.0, xp.abs(value) < 1e-4)
+
+        return self.h + find_root(excess, xp.full_like(strength, 0.5), 0.25, 30) * field
+
+    def diagrams(self, axis: HalfAxis) -> OrbitalDiagrams:
+        return replace(orbital_diagrams(self.source, axis), reduction=self.reduction)
+
+    def for_derivatives(self) -> "Orbitals":
+        return replace(self, reduction=None)
+
+    def observe(
+        self, axis: HalfAxis, sigma: SelfEnergy, g: Green, image: SelfEnergy
+    ) -> dict[str, jax.Array]:
+        return {"mu": g.mu[0]}
+
+    @property
+    def sigma_scale(self) -> Scalar:
+        return self.repulsion**2 / 10
+
+
+def orbitals_of(
+    model: MultiOrbital, unit: jax.Array, devices: Devices, reduction: Reduction | None
+) -> Orbitals:
+    return Orbitals(
+        hermitian(model.h + 0j)[None],
+        weights=xp.ones_like(unit),
+        count=None if model.filling is None else model.filling[None] / 2,
+        mu=None if model.mu is None else model.mu[None],
+        unit=unit,
+        repulsion=repulsion_of(model),
+        source=model,
+        reduction=reduction,
+        devices=devices,
+    )
+
+
+def reduction_for(model: MultiOrbital, devices: Devices) -> Reduction | None:
+    """None without symmetry, or if the values are traced by jit or vmap."""
+    model = jax.tree.map(lambda x: host.stop_gradient(x) if is_traced(x) else x, model)
+    if is_traced(model.h, model.interaction):
+        return None
+    sites = [(site, np.asarray(v)) for site, v in interactions_of(model)]
+    generators = generators_of(np.asarray(model.h), sites)
+    listed = tuple(tuple(tuple(x.ravel().tolist()) for x in one) for one in generators)
+    return _reduction(listed, pairs_of(model), model.mesh, devices.count) if listed else None
+
+
+@lru_cache(maxsize=4)
+def _reduction(listed: Any, pairs: Pairs, mesh: tuple[int, ...], devices: int) -> Reduction:
+    square = len(mesh), len(mesh)
+    generators = [Operation(np.reshape(m, square), *map(np.array, x)) for m, *x in listed]
+    return freeze(reduction_of(generators, pairs, mesh, multiple=4 * devices))
+
+
+def orbital_diagrams(model: MultiOrbital, axis: HalfAxis) -> OrbitalDiagrams:
+    pairs, arrays = pairs_of(model), _symmetrised(model)
+    spin, direct = (
+        pairs.matrix({site: v.transpose(order) + 0j for site, v in arrays})
+        for order in ((0, 3, 1, 2), (0, 1, 3, 2))
+    )
+    vertices = Vertices(*map(MatrixCoupling, (spin, 2 * direct - spin, direct)))
+    return OrbitalDiagrams(Grid(axis, model.mesh), pairs, vertices)
+
+
+def pairs_of(model: MultiOrbital) -> Pairs:
+    return Pairs.of([site for site, _ in interactions_of(model)], model.n_orbitals)
+
+
+def repulsion_of(model: MultiOrbital) -> jax.Array:
+    return xp.stack([xp.abs(v).max() for _, v in interactions_of(model)]).max()
+
+
+def _symmetrised(model: MultiOrbital) -> list[tuple[tuple[int, ...], Any]]:
+    """Only this part of (ab|cd) acts, which matters to derivatives."""
+    halves = ((site, v + v.transpose(2, 3, 0, 1)) for site, v in interactions_of(model))
+    return [(site, (v + v.transpose(1, 0, 3, 2).conj()) / 4) for site, v in halves]

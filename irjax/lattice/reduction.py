@@ -1,0 +1,202 @@
+"""What the symmetry of a multi-orbital model leaves to compute.
+
+A symmetric matrix function is known from all its elements at a few points, which is what
+products need. It is also known from a few elements at all points, which is what an FFT
+needs. Tables of signed indices lead from one form to the other.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+
+from irjax.lattice.orbital_group import Operation
+from irjax.lattice.pairs import Pairs
+from irjax.linalg.host import columns, xp
+
+
+class Table(NamedTuple):
+    index: Any
+    sign: Any  # zero for an element that vanishes, and for padding
+    conjugated: Any = None
+
+    def __call__(self, x: jax.Array, axes: int) -> jax.Array:
+        """From so many last axes of x."""
+        x = self.sign * columns(x.reshape(*x.shape[: x.ndim - axes], -1), self.index)
+        return x if self.conjugated is None else xp.where(self.conjugated, x.conj(), x)
+
+
+class Reduction(NamedTuple):
+    """For G, and for functions of pairs, which are real in r and so need half of the q."""
+
+    g_at_sites: Table  # [a, b, irreducible r] from the whole of G
+    whole_g: Table
+    local_g: Table  # [a, b], in the model's order, from the same
+    chosen_elements: Table  # [element, *mesh] from [pair, pair, irreducible r]
+    at_momenta: Table  # [pair, pair, irreducible q] from [element, half of the q]
+    chosen_at_momenta: Table  # the way back
+    at_sites: Table
+    densities: Table  # χ_aa,bb as [a, b, *mesh]
+
+
+class _Action(NamedTuple):
+    """Of each generator: where each item goes, and with which sign."""
+
+    images: Any
+    signs: Any
+
+    def on_two(self, other: "_Action") -> "_Action":
+        images = self.images[..., None] * other.images.shape[1] + other.images[:, None]
+        signs = self.signs[..., None] * other.signs[:, None]
+        return _Action(*(x.reshape(len(x), -1) for x in (images, signs)))
+
+    def orbits(self) -> tuple[Any, Any]:
+        """The first item of each one's orbit, and its sign from there, or zero."""
+        size, flips = self.images.shape[1], self.signs < 0
+        sources = np.broadcast_to(np.arange(2 * size), (len(flips), 2 * size)).ravel()
+        targets = np.hstack(
+            [self.images + size * flips, self.images + size * ~flips]
+        ).ravel()
+        graph = coo_array((np.ones(len(sources), bool), (sources, targets)))
+        plus, minus = connected_components(graph, directed=False)[1].reshape(2, -1)
+        _, first, orbit = np.unique(np.minimum(plus, minus), True, True)
+        return first[orbit], np.where(plus == plus[first[orbit]], 1, -1) * (plus != minus)
+
+
+def reduction_of(
+    generators: list[Operation], pairs: Pairs, mesh: tuple[int, ...], multiple: int
+) -> Reduction:
+    """The list of irreducible sites is padded to a `multiple`."""
+    size, n, m = int(np.prod(mesh)), len(pairs.order), pairs.count
+    orbitals, on_pairs, sites, momenta = _actions(generators, pairs, mesh)
+    matrix, elements = orbitals.on_two(orbitals), on_pairs.on_two(on_pairs)
+
+    few_sites = np.unique(sites.orbits()[0])
+    width = len(few_sites) + -len(few_sites) % multiple
+    listed = np.pad(few_sites, (0, width - len(few_sites)))
+    first, signs = (x.reshape(n, n, size) for x in matrix.on_two(sites).orbits())
+    whole_g = _from_few_points(matrix, sites, np.arange(n * n), few_sites, width)
+    local = _Action(
+        *(np.array([getattr(x, name) for x in generators]) for name in _Action._fields)
+    )
+
+    chosen = np.unique(elements.orbits()[0])
+    # X(-q) = X(q)* is one more operation, and the FFT keeps the first half of the last axis.
+    indices = np.indices(mesh).reshape(len(mesh), -1)
+    opposite = np.ravel_multi_index(tuple(-indices), mesh, mode="wrap")
+    half = np.flatnonzero(indices[-1] <= mesh[-1] // 2)
+    both = [_with(elements, np.arange(m * m)), _with(momenta, opposite)]
+    few_momenta = np.unique(both[1].orbits()[0])
+
+    index, sign = _from_few_elements(elements, momenta, chosen, few_momenta)
+    element, q = index // size, index % size
+    beyond = ~np.isin(q, half)
+    q = np.searchsorted(half, np.where(beyond, np.take(opposite, q), q))
+    back = _from_few_points(both[0], both[1], chosen, few_momenta, len(few_momenta), True)
+    densities = (m * pairs.densities[:, None] + pairs.densities).ravel()
+
+    def shaped(arrays: Any, *shape: int) -> Table:
+        kinds = np.int32, np.int8, bool
+        return Table(
+            *(x.reshape(shape).astype(t) for x, t in zip(arrays, kinds, strict=False))
+        )
+
+    return Reduction(
+        shaped((first[..., listed], signs[..., listed]), n, n, width),
+        shaped(whole_g, n, n, *mesh),
+        shaped(local.on_two(local).orbits(), n, n),
+        shaped(_from_few_points(elements, sites, chosen, few_sites, width), -1, *mesh),
+        shaped((element * len(half) + q, sign, beyond), m, m, -1),
+        shaped([x[:, half] for x in back], len(chosen), *mesh[:-1], -1),
+        shaped(_from_few_elements(elements, sites, chosen, listed), m, m, width),
+        shaped(_from_few_points(elements, sites, densities, few_sites, width), n, n, *mesh),
+    )
+
+
+def _actions(
+    generators: list[Operation], pairs: Pairs, mesh: tuple[int, ...]
+) -> list[_Action]:
+    """On the sorted orbitals, on their pairs, on r and on k."""
+    order, sides = pairs.order, np.array(mesh)
+    a, b = np.array([(a, b) for site in pairs.sites for a in site for b in site]).T
+    pair_of = np.zeros((len(order),) * 2, int)
+    pair_of[a, b] = np.arange(len(a))
+    indices, rows = np.indices(mesh).reshape(len(mesh), -1), []
+    for matrix, images, signs in generators:
+        on_momenta, from_sites = (
+            np.ravel_multi_index(tuple(x @ indices), mesh, mode="wrap")
+            for x in (matrix, (matrix * sides // sides[:, None]).T)
+        )
+        ones = np.ones(len(on_momenta), np.int8)
+        rows.append(
+            [
+                (np.argsort(order)[images[order]], signs[order]),
+                (pair_of[images[a], images[b]], signs[a] * signs[b]),
+                (np.argsort(from_sites), ones),
+                (on_momenta, ones),
+            ]
+        )
+    return [_Action(*map(np.array, zip(*x, strict=True))) for x in zip(*rows, strict=True)]
+
+
+def _with(action: _Action, images: Any) -> _Action:
+    return _Action(
+        np.vstack([action.images, images]), np.vstack([action.signs, 1 + 0 * images])
+    )
+
+
+def _walk(action: _Action, roots: Any) -> Any:
+    """Steps (generator, items, their images) that reach every item once, from the roots."""
+    reached, front = np.isin(np.arange(action.images.shape[1]), roots), roots
+    while len(front):
+        found = []
+        for generator, images in enumerate(action.images):
+            sources = front[~reached[images[front]]]
+            reached[images[sources]] = True
+            found.append(images[sources])
+            yield generator, sources, images[sources]
+        front = np.concatenate(found)
+
+
+def _from_few_points(
+    elements: _Action,
+    points: _Action,
+    wanted: Any,
+    few: Any,
+    width: int,
+    conjugates: bool = False,
+) -> tuple[Any, ...]:
+    """[wanted element, point], in [element, few]. The last generator may conjugate."""
+    shape = elements.images.shape[1], points.images.shape[1]
+    index, sign, conjugated = (
+        np.zeros(shape, np.int32),
+        np.ones(shape, np.int8),
+        np.zeros(shape, bool),
+    )
+    index[:, few] = width * np.arange(shape[0])[:, None] + np.arange(len(few))
+    for g, sources, targets in _walk(points, few):
+        there = np.ix_(elements.images[g], targets)
+        index[there], sign[there] = (
+            index[:, sources],
+            elements.signs[g][:, None] * sign[:, sources],
+        )
+        conjugated[there] = conjugated[:, sources] ^ (g == len(points.images) - 1)
+    return tuple(x[wanted] for x in (index, sign, conjugated)[: 2 + conjugates])
+
+
+def _from_few_elements(
+    elements: _Action, points: _Action, few: Any, wanted: Any
+) -> tuple[Any, Any]:
+    """[element, wanted point], in [few, point]."""
+    shape = elements.images.shape[1], points.images.shape[1]
+    index, sign = np.zeros(shape, np.int32), np.ones(shape, np.int8)
+    index[few] = shape[1] * np.arange(len(few))[:, None] + np.arange(shape[1])
+    for g, sources, targets in _walk(elements, few):
+        there = np.ix_(targets, points.images[g])
+        index[there], sign[there] = (
+            index[sources],
+            elements.signs[g, sources, None] * sign[sources],
+        )
+    return index[:, wanted], sign[:, wanted]

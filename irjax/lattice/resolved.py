@@ -1,0 +1,92 @@
+"""A susceptibility by orbitals, and a gap by bands."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from irjax._arrays import freeze, is_traced, nan_unless, rounding_of
+from irjax.lattice.approximation import Approximation
+from irjax.lattice.gap import APPROXIMATIONS
+from irjax.lattice.gap_result import GapResult
+from irjax.lattice.gf2 import GF2
+from irjax.lattice.hoppings import checked_mesh
+from irjax.lattice.interpolation import matrices_on_mesh
+from irjax.lattice.multi_orbital import MultiOrbital
+from irjax.lattice.orbitals import orbital_diagrams
+from irjax.lattice.result import Result, as_orbitals, require_one_result
+from irjax.lattice.spectra import static_levels
+from irjax.linalg import host
+from irjax.linalg.stacks import hermitian
+from irjax.sampling.half_axis import HalfAxis, half_axis
+
+
+def orbital_susceptibility(result: Result, channel: str = "spin") -> jax.Array:
+    """χ_aa,bb(q, iΩ), as [frequency, *mesh, a, b]. Its sum is that in the result.
+
+    `channel` is "spin", "charge" or "bare".
+    """
+    require_one_result(result)
+    if channel not in ("spin", "charge", "bare"):
+        raise ValueError(f"channel must be 'spin', 'charge' or 'bare', got {channel!r}.")
+    method, axis = (
+        APPROXIMATIONS.get(result.method, GF2),
+        half_axis(result.basis, result._devices),
+    )
+    ladders = result._scale, result._distance
+    return _between_densities(channel, method, *as_orbitals(result), axis, *ladders)
+
+
+def gap_in_bands(
+    result: Result, gap: GapResult, mesh: Any = None
+) -> tuple[jax.Array, jax.Array]:
+    """The levels ξ_m(k) as [*mesh, m], and Δ_mn(k, iπT) as [*mesh, m, n].
+
+    The bands are those of h + Σ_static + Re Σ̃(iπT) - μ. Δ_mn pairs m at k with n at -k, in
+    the phase that is nearest to the time reverse of n at k. A gap with a `count` keeps its
+    first axis. On a finer `mesh`, all is interpolated. There are no derivatives.
+    """
+    require_one_result(result)
+    if is_traced(result, gap):
+        raise TypeError("gap_in_bands needs concrete values. Call it outside jit and grad.")
+    shape = result.g_iw.shape
+    if not isinstance(gap, GapResult) or gap.gap_iw.shape[gap.eigenvalue.ndim :] != shape:
+        raise ValueError("gap must be what linearised_gap gives for this result.")
+    mesh = result.model.mesh if mesh is None else checked_mesh(mesh)
+    if len(mesh) != len(result.model.mesh):
+        raise ValueError(f"mesh must have {len(result.model.mesh)} sides, like the model's.")
+    levels = np.asarray(static_levels(result)) + np.asarray(result.sigma_iw)[0]
+    delta = np.take(np.asarray(gap.gap_iw), 0, gap.eigenvalue.ndim)
+    if not isinstance(result.model, MultiOrbital):
+        levels, delta = levels[..., None, None], delta[..., None, None]
+    with host.in_numpy():
+        levels, delta = (matrices_on_mesh(x, mesh) for x in (hermitian(levels), delta))
+    xi, u = np.linalg.eigh(levels)
+    found: Any = freeze((xi, u.conj().mT @ delta @ _partners(levels, u)))
+    return found
+
+
+def _partners(h: Any, u: Any) -> Any:
+    """The conjugate states at -k. With time reversal they are u, even if degenerate."""
+    axes = tuple(range(h.ndim - 2))
+    reversed_h, partners = (np.roll(np.flip(x, axes), 1, axes).conj() for x in (h, u))
+    if np.abs(reversed_h - h).max() <= rounding_of(h) ** 0.4 * np.abs(h).max():
+        return u
+    overlaps = np.sum(partners.conj() * u, axis=-2, keepdims=True)
+    return partners * np.exp(1j * np.angle(overlaps))
+
+
+@jax.jit(static_argnums=0)
+def _between_densities(
+    channel: str,
+    method: Approximation,
+    model: MultiOrbital,
+    g: jax.Array,
+    axis: HalfAxis,
+    scale: Any,
+    distance: Any,
+) -> jax.Array:
+    diagrams = orbital_diagrams(model, axis)
+    chi0, v = diagrams.bubble(diagrams.in_real_space(g)), diagrams.vertices.scaled(scale)
+    chi = diagrams.between_densities(method.susceptibility(channel), v, chi0)
+    return jax.numpy.asarray(nan_unless((distance > 0) | (channel == "bare"), chi))

@@ -1,0 +1,273 @@
+"""The search for the temperature at which the pairing eigenvalue reaches one."""
+
+import warnings
+from collections.abc import Callable
+from contextlib import nullcontext
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_derivatives import SymbolicZero
+
+from irjax._arrays import differentiable_if, freeze, is_single_precision, is_traced
+from irjax._checks import positive_number
+from irjax.lattice.checks import checked_grid
+from irjax.lattice.flex import flex
+from irjax.lattice.gap import linearised_gap
+from irjax.lattice.gap_result import GapResult
+from irjax.lattice.gf2 import gf2
+from irjax.lattice.gw import gw
+from irjax.lattice.hubbard import Hubbard
+from irjax.lattice.models import Lattice, unit_of
+from irjax.lattice.one_shot import rpa, second_order_result
+from irjax.lattice.result import Result
+from irjax.linalg import host
+from irjax.linalg.host import xp
+from irjax.sampling.basis_set import FiniteTempBasisSet
+from irjax.solve.at_zero import first_order_only
+from irjax.solve.convergence import Convergence
+from irjax.solve.iteration import Callback, report
+from irjax.solve.root import Probe, find_root_carrying
+
+_SELF_CONSISTENT, _ONE_SHOT = (flex, gw, gf2), (rpa, second_order_result)
+_MOST_TEMPERATURES = 60
+_FIRST_TEMPERATURE = 0.25  # in tenths of the bandwidth plus the interaction
+_STEP = 0.5  # the longest, in ln T
+_NEAR_ORDER = 0.02  # the share by which 1 - S may miss its limit
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, repr=False)
+class Transition(Convergence):
+    """What comes first on cooling: pairing, order, or else the floor.
+
+    `iterations` counts the temperatures, and `converged` says whether the outcome is known.
+
+    Attributes:
+        tc: The critical temperature. NaN unless `superconducting`.
+        superconducting: Whether λ has reached 1.
+        ordered: Whether a ladder, of spin or of charge, has reached `stoner_limit` first.
+        floor: The temperature of the bases, below which the search does not go.
+        state: The solution at the last temperature, 1/`state.beta`.
+        gap: Its leading gap.
+    """
+
+    tc: jax.Array
+    superconducting: jax.Array
+    ordered: jax.Array
+    floor: jax.Array
+    state: Result
+    gap: GapResult
+
+    def __repr__(self) -> str:
+        return (
+            f"Transition(tc={self.tc}, superconducting={self.superconducting}, "
+            f"ordered={self.ordered}, converged={self.converged})"
+        )
+
+
+class _Trial(NamedTuple):
+    state: Result
+    gap: GapResult
+
+
+Attempt = Callable[[Lattice, FiniteTempBasisSet, Result | None], _Trial]
+
+
+def critical_temperature(
+    model: Lattice,
+    bases: FiniteTempBasisSet,
+    symmetry: Any = None,
+    *,
+    channel: str | None = None,
+    solver: Callable[..., Result] = flex,
+    stoner_limit: float = 0.999,
+    callback: Callback | None = None,
+    **keywords: Any,
+) -> Transition:
+    """Cool from above, each time from the last solution, until λ of `linearised_gap` is 1.
+
+    Tc has a first derivative in the model. Without a Tc, a warning says what came first.
+
+    Args:
+        bases: From `model.choose_bases(beta)`, at the lowest temperature to try.
+        symmetry, channel: As for `linearised_gap`.
+        solver: `flex`, `rpa`, `gw`, `gf2` or `second_order_result`.
+        stoner_limit: The factor of a ladder from which on the state counts as ordered.
+        callback: Called on the host after each temperature, with one object that has the
+            attributes `iteration`, `residual`, `temperature`, `eigenvalue` and `stoner`.
+        keywords: For the solver. The search ends when λ is within 100 of its `tol` of 1.
+    """
+    if solver not in _SELF_CONSISTENT + _ONE_SHOT:
+        raise TypeError("solver must be lattice.flex, rpa, gw, gf2 or second_order_result.")
+    if not positive_number(stoner_limit, "stoner_limit") < 1:
+        raise ValueError(f"stoner_limit must lie below 1, got {stoner_limit}.")
+    if refused := {"start", "checkpoint"} & set(keywords):
+        raise TypeError(
+            f"The search takes no {refused.pop()}, since its temperature changes."
+        )
+    checked_grid(solver.__name__, model, bases, keywords.get("device_mesh"))
+    aim = 1e-3 if is_single_precision() else 100 * (keywords.get("tol") or 1e-10)
+
+    def attempt(model: Lattice, bases: FiniteTempBasisSet, start: Result | None) -> _Trial:
+        warm = {"start": start} if solver in _SELF_CONSISTENT else {}
+        state = solver(model, bases, **warm, **keywords)
+        return _Trial(state, linearised_gap(state, symmetry, channel=channel))
+
+    fixed = jax.tree.map(
+        lambda x: jax.lax.stop_gradient(x) if is_traced(x) else x, (model, bases)
+    )
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        found = _search(
+            attempt, fixed[0], fixed[1], (aim, 1 - stoner_limit), callback, caught
+        )
+    if not is_traced(found) and not found.superconducting:
+        warnings.warn(_explain(found, caught), RuntimeWarning, stacklevel=2)
+    if not is_traced(model):
+        return found
+    shift = _shift_of_tc(attempt, first_order_only(model), fixed[1], found.state)
+    # The state and the gap have no derivative, which must not pass for zero.
+    unknown = differentiable_if(jnp.array(False), shift)
+    state, gap = jax.tree.map(
+        lambda x: x + unknown if jnp.issubdtype(x.dtype, jnp.inexact) else x,
+        (found.state, found.gap),
+    )
+    tc = found.tc + differentiable_if(found.superconducting, shift)
+    return replace(found, tc=tc, state=state, gap=gap)
+
+
+def _search(
+    attempt: Attempt,
+    model: Lattice,
+    bases: FiniteTempBasisSet,
+    limits: tuple[Any, float],
+    callback: Callback | None,
+    caught: Any,
+) -> Transition:
+    """With concrete values, Python drives it, and each solver runs as it does for a user."""
+    aim, least = limits
+    is_concrete = host.is_concrete(model, bases, aim)
+
+    def tried(log_beta: Any, start: Result | None) -> _Trial:
+        beta = xp.minimum(xp.exp(log_beta), largest_beta)
+        with host.as_usual():
+            caught.clear()
+            return attempt(model, bases.rescale(beta), start)
+
+    def verdict(trial: _Trial) -> tuple[Any, Any, Any]:
+        """The excess of λ, that of the ladders, and whether both are known."""
+        state, gap = trial
+        numbers = gap.eigenvalue, state._distance, gap.converged, state.converged
+        eigenvalue, distance, paired, solved = host.as_local(numbers)
+        order = xp.tanh(xp.log(least / xp.maximum(distance, 1e-3 * least)) / 10)
+        is_beyond = (solved | (state.method == "rpa")) & (order > 0)
+        return xp.where(paired, eigenvalue - 1, -1), order, paired | is_beyond
+
+    def probe(log_beta: Any, carry: Any) -> tuple[Probe, Any]:
+        count, residuals, last = carry
+        trial = host.cond(count > 0, lambda: tried(log_beta, last.state), lambda: last)
+        pairing, order, known = verdict(trial)
+        value = xp.maximum(pairing, order)
+        state, gap = trial
+        measured = 1 / host.as_local(state.beta), gap.eigenvalue, state.stoner
+        names = "temperature", "eigenvalue", "stoner"
+        report(
+            callback,
+            count + 1,
+            residual=xp.abs(pairing),
+            **dict(zip(names, measured, strict=True)),
+        )
+        done = ~known | _is_reached(pairing, order, aim).any()
+        done |= (log_beta >= xp.log(largest_beta)) & (value < 0)
+        return Probe(value, 0.3, done), (
+            count + 1,
+            host.put(residuals, count, xp.abs(pairing)),
+            trial,
+        )
+
+    unit = unit_of(model)
+    with host.in_numpy() if is_concrete else nullcontext():
+        largest_beta, unit = host.as_local((bases.beta, unit))
+        first = xp.log(xp.minimum(1 / (_FIRST_TEMPERATURE * unit), largest_beta))
+        residuals = xp.full(_MOST_TEMPERATURES, np.nan, first.dtype)
+        start = xp.zeros((), int), residuals, tried(first, None)
+        log_beta, (count, residuals, trial) = find_root_carrying(
+            probe, first, start, _STEP, 1.0, _MOST_TEMPERATURES
+        )
+        pairing, order, known = verdict(trial)
+        paired, ordered = _is_reached(pairing, order, aim) & known
+        too_cold = known & (log_beta >= xp.log(largest_beta)) & (pairing < 0) & (order < 0)
+        tc = xp.where(paired, 1 / host.as_local(trial.state.beta), np.nan)
+        fields: Any = (
+            paired | ordered | too_cold,
+            count,
+            residuals,
+            tc,
+            paired,
+            ordered & ~paired,
+        )
+        fields += (1 / xp.asarray(largest_beta, first.dtype),)
+    fields = *(freeze(fields) if is_concrete else fields), *trial
+    return Transition(*fields)
+
+
+def _is_reached(pairing: Any, order: Any, aim: Any) -> Any:
+    is_at_limit = (xp.abs(order) <= _NEAR_ORDER / 10) & (pairing < 0)
+    return xp.stack([(xp.abs(pairing) <= aim) & (order <= 0), is_at_limit])
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _shift_of_tc(_: Attempt, model: Lattice, bases: Any, state: Result) -> jax.Array:
+    return jnp.zeros_like(state.beta)
+
+
+@partial(_shift_of_tc.defjvp, symbolic_zeros=True)
+def _shift_of_tc_jvp(attempt: Attempt, primals: Any, tangents: Any) -> Any:
+    # λ(model, β) stays at 1. One linear solve gives its slopes in both.
+    model, bases, state = primals
+    leaves, changes = jax.tree.leaves(model), jax.tree.leaves(tangents[0])
+    moving = {i: x for i, x in enumerate(changes) if not isinstance(x, SymbolicZero)}
+
+    def eigenvalue(moved: dict[int, jax.Array], beta: jax.Array) -> jax.Array:
+        varied = [moved.get(i, x) for i, x in enumerate(leaves)]
+        changed = jax.tree.unflatten(jax.tree.structure(model), varied)
+        return attempt(changed, bases.rescale(beta), state).gap.eigenvalue
+
+    slopes, cooling = jax.grad(eigenvalue, (0, 1))(
+        {i: leaves[i] for i in moving}, state.beta
+    )
+    shift = _shift_of_tc(attempt, *primals)
+    terms = (
+        jnp.sum(slopes[i] / (cooling * state.beta**2) * x).real for i, x in moving.items()
+    )
+    return shift, sum(terms, jnp.zeros_like(shift))
+
+
+def _order(state: Result) -> str:
+    """That of the ladder which is nearest to diverging."""
+    is_spin = state.method != "gw" and state.stoner >= 1 - 1.001 * state._distance
+    is_attractive = isinstance(state.model, Hubbard) and state.model.u < 0
+    return "Magnetic" if is_spin and not is_attractive else "Charge"
+
+
+def _explain(found: Transition, caught: Any) -> str:
+    state, eigenvalue = found.state, float(found.gap.eigenvalue)
+    place = f"at T = {1 / float(state.beta):.5g}"
+    if found.ordered:
+        return (
+            f"No Tc. {_order(state)} order comes first, {place}, with λ = {eigenvalue:.4g}."
+        )
+    if found.converged:
+        return (
+            f"No Tc above the lowest temperature of the bases: {place}, λ is "
+            f"{eigenvalue:.4g}. Choose them at a larger beta."
+        )
+    if caught:
+        return f"{caught[-1].message if state.converged else caught[0].message} This was {place}."
+    return (
+        f"Not converged: after {found.iterations} temperatures λ is {eigenvalue:.12g}, "
+        f"{place}. Raise tol if that is near 1. If not, λ jumps there: use a finer mesh."
+    )

@@ -1,0 +1,152 @@
+"""Small complex matrices in long stacks, as real arrays [Re and Im, i, j, stack].
+
+With the stack last, each step of an elimination is one vectorised pass. That is many times
+faster than a call of LAPACK for each matrix. Nothing here pivots.
+"""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from irjax._arrays import matmul
+from irjax.linalg.platform import by_platform
+
+_CACHED = 3e5  # bytes of the matrices that a CPU eliminates together
+_ROUGH, _FINE, _CANDIDATES = 5, 36, 16  # squarings, and one in how many get the fine ones
+
+
+def in_parts(x: jax.Array) -> jax.Array:
+    return jnp.stack([x.real, x.imag])
+
+
+def as_complex(x: jax.Array) -> jax.Array:
+    return lax.complex(x[0], x[1])
+
+
+def stack_last(x: jax.Array) -> jax.Array:
+    """From complex matrices in the last two axes."""
+    return in_parts(jnp.moveaxis(x.reshape(-1, *x.shape[-2:]), 0, -1))
+
+
+def stack_first(x: jax.Array) -> jax.Array:
+    return jnp.moveaxis(as_complex(x), -1, 0)
+
+
+def product(a: jax.Array, b: jax.Array) -> jax.Array:
+    def real(a: jax.Array, b: jax.Array) -> Any:
+        return sum(a[:, j, None] * b[j] for j in range(len(b)))
+
+    return jnp.stack(
+        [real(a[0], b[0]) - real(a[1], b[1]), real(a[0], b[1]) + real(a[1], b[0])]
+    )
+
+
+def from_left(matrix: jax.Array, x: jax.Array) -> jax.Array:
+    """The product with one real matrix."""
+    rows = x.reshape(*x.shape[:2], -1)
+    return matmul(jnp.broadcast_to(matrix, (len(x), *matrix.shape)), rows).reshape(x.shape)
+
+
+def from_right(x: jax.Array, matrix: jax.Array) -> jax.Array:
+    return matmul(jnp.broadcast_to(matrix.T, (*x.shape[:2], *matrix.shape)), x)
+
+
+def plus_one(x: jax.Array) -> jax.Array:
+    return x + jnp.eye(x.shape[1], dtype=x.dtype)[..., None] * _is_real_part(x)
+
+
+def inverse(a: jax.Array) -> jax.Array:
+    """For an a whose Hermitian or anti-Hermitian part is definite."""
+    return _eliminated(a, as_series=False)
+
+
+@jax.custom_jvp
+def geometric_series(a: jax.Array) -> jax.Array:
+    """a + a² + ..., which keeps its relative accuracy where a is small."""
+    return _batch_first(_eliminated(a, as_series=True))
+
+
+@geometric_series.defjvp
+def _geometric_series_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    y = geometric_series(*primals)
+    return y, _batch_first(product(plus_one(y), product(tangents[0], plus_one(y))))
+
+
+def largest_eigenvalue(a: jax.Array) -> jax.Array:
+    """Of the whole stack, whose eigenvalues must be real. Only its first derivative holds.
+
+    Squaring projects on each matrix's largest. If that is degenerate, it gives their mean.
+    """
+    fixed = lax.stop_gradient(a)
+    bound = jnp.sqrt((fixed**2).sum(axis=(0, 1, 2))) + jnp.finfo(a.dtype).tiny ** 0.5
+
+    def squared(_: Any, x: jax.Array) -> jax.Array:
+        x = product(x, x)
+        return x / jnp.trace(x[0])
+
+    def mean_over(projector: jax.Array, a: jax.Array) -> jax.Array:
+        terms = projector.swapaxes(1, 2) * a
+        return (terms[0] - terms[1]).sum(axis=(0, 1))
+
+    rough = lax.fori_loop(0, _ROUGH, squared, plus_one(fixed / (1.01 * bound)))
+    count = min(a.shape[-1], max(64, a.shape[-1] // _CANDIDATES))
+    chosen = lax.top_k(mean_over(rough, fixed), count)[1]
+    more = _FINE if a.dtype == jnp.float64 else _FINE // 3  # before rounding takes over
+    return mean_over(
+        lax.fori_loop(0, more, squared, rough[..., chosen]), a[..., chosen]
+    ).max()
+
+
+def _batch_first(x: jax.Array) -> jax.Array:
+    """Under vmap, JAX fails unless a function and its rule agree on the batch's axis."""
+    return x.ravel().reshape(x.shape)
+
+
+def _is_real_part(x: jax.Array) -> jax.Array:
+    return (jnp.arange(len(x)) == 0).reshape(-1, 1, 1, 1)
+
+
+def _eliminated(a: jax.Array, as_series: bool) -> jax.Array:
+    size, length = a.shape[2:]
+
+    def whole(a: jax.Array) -> jax.Array:
+        return jnp.stack(lax.fori_loop(0, size, partial(_swept, as_series), (a[0], a[1])))
+
+    def in_pieces(a: jax.Array) -> jax.Array:
+        pieces = -(-length // max(32, int(_CACHED / a[..., 0].nbytes)))
+        width = -(-length // pieces)
+
+        def of_piece(index: Any, found: jax.Array) -> jax.Array:
+            # The last piece overlaps the one before.
+            piece = whole(lax.dynamic_slice_in_dim(a, index * width, width, 3))
+            return lax.dynamic_update_slice_in_dim(found, piece, index * width, 3)
+
+        return whole(a) if pieces == 1 else lax.fori_loop(0, pieces, of_piece, a)
+
+    return by_platform(a, cpu=in_pieces, accelerator=whole)
+
+
+def _swept(as_series: bool, j: Any, x: tuple[jax.Array, jax.Array]) -> Any:
+    """A step of Gauss and Jordan, on a or on 1 - a."""
+    row, column = ([lax.dynamic_index_in_dim(y, j, axis) for y in x] for axis in (0, 1))
+    pivot = [lax.dynamic_index_in_dim(y, j, 1) for y in row]
+    real, imaginary = (1 - pivot[0], -pivot[1]) if as_series else pivot
+    scale = [y / (real**2 + imaginary**2) for y in (real, -imaginary)]
+    across = (jnp.arange(len(x[0])) == j)[:, None]
+    down, sign = across[:, None], 1 if as_series else -1
+    row = _times(
+        scale, [jnp.where(across, one, y) for one, y in zip((1, 0), row, strict=True)]
+    )
+    column = [jnp.where(down, one, sign * y) for one, y in zip((1, 0), column, strict=True)]
+    corner = _times(scale, pivot) if as_series else scale
+    return tuple(
+        jnp.where(down & across, own, jnp.where(down | across, 0, y) + path)
+        for y, path, own in zip(x, _times(column, row), corner, strict=True)
+    )
+
+
+def _times(a: Any, b: Any) -> list[jax.Array]:
+    return [a[0] * b[0] - a[1] * b[1], a[0] * b[1] + a[1] * b[0]]
