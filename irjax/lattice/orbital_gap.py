@@ -92,8 +92,8 @@ def _warn_if_complex(values: Any, converged: Any, tol: Any) -> None:
             pairs = np.asarray(values)[~_is_real(np.asarray(values), float(tol))]
         if len(pairs):
             warnings.warn(
-                f"λ = {pairs[0].real:.6g} ± {abs(pairs[0].imag):.2g}i is a complex pair, of which "
-                "the real part is given. Only a real λ can reach 1.",
+                f"λ = {pairs[0].real:.6g} ± {abs(pairs[0].imag):.2g}i is a complex pair, of "
+                "which the real part is given. Only a real λ can reach 1.",
                 RuntimeWarning,
                 stacklevel=4,
             )
@@ -201,7 +201,7 @@ def _eigenvectors(triangle: jax.Array, tol: Any) -> jax.Array:
     return vectors
 
 
-def _is_real(values: jax.Array, tol: Any) -> jax.Array:
+def _is_real(values: Any, tol: Any) -> jax.Array:
     return xp.asarray(xp.abs(values.imag) <= tol**0.5 * xp.abs(values))
 
 

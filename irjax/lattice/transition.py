@@ -266,7 +266,7 @@ def _explain(found: Transition, caught: Any) -> str:
             f"{eigenvalue:.4g}. Choose them at a larger beta."
         )
     if caught:
-        return f"{caught[-1].message if state.converged else caught[0].message} This was {place}."
+        return f"{caught[0].message} This was {place}."
     return (
         f"Not converged: after {found.iterations} temperatures λ is {eigenvalue:.12g}, "
         f"{place}. Raise tol if that is near 1. If not, λ jumps there: use a finer mesh."
