@@ -115,7 +115,7 @@ def test_bad_precision_or_core(flags, message, capsys):
 def test_a_long_run_says_so_after_its_first_iteration(capsys, monkeypatch):
     clock = itertools.count(0, 60)
     monkeypatch.setattr("irjax.cli.solving.time", SimpleNamespace(monotonic=clock.__next__))
-    monkeypatch.setattr("irjax.cli.molecule._HEAVY", 1e6)
+    monkeypatch.setattr("irjax.cli.solving._HEAVY", 1e6)
     assert main(["gf2", "--frozen-core", "1"]) == 0
     lines = capsys.readouterr().err.splitlines()
     assert any(line.startswith("a large job: an iteration takes") for line in lines)

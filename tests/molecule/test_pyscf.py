@@ -68,7 +68,7 @@ def test_kinds_of_mean_field():
 
 
 def test_too_many_integrals_are_refused_before_they_are_computed(monkeypatch):
-    monkeypatch.setattr("irjax._memory._host_memory", lambda: 10_000)
+    monkeypatch.setattr("irjax._memory.host_memory", lambda: 10_000)
     with pytest.raises(MemoryError, match="density_fit"):
         molecule.from_pyscf(scf.RHF(mol(WATER)))
 
