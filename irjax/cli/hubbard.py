@@ -156,6 +156,8 @@ def _require_fitting_options(arguments: argparse.Namespace) -> None:
         raise ValueError(
             "--tc takes neither --checkpoint nor --eigenvalues. Leave that out."
         )
+    if arguments.eigenvalues is not None and arguments.v is not None:
+        raise ValueError("--eigenvalues needs a local interaction. Leave it or --v out.")
     if arguments.eigenvalues is not None and not 1 <= arguments.eigenvalues <= 24:
         raise ValueError("--eigenvalues must be from 1 to 24.")
 
@@ -206,6 +208,8 @@ def _gap(arguments: argparse.Namespace, result: Any) -> Any:
         progress("solving the gap equation")
         return linearised_gap(result, channel=arguments.channel, count=arguments.eigenvalues)
     except (ValueError, MemoryError) as error:
+        if arguments.channel or arguments.eigenvalues:
+            raise
         name = "d-wave" if _is_d_wave(arguments) else "pairing"
         progress(f"no {name} eigenvalue: {str(error).split('. ')[0]}.")
         return None
@@ -229,6 +233,9 @@ def _record(
         return record | {"lambda_d": eigenvalues[0]}
     record |= {"lambda": eigenvalues[0], "eigenvalues": eigenvalues}
     record |= {"channel": arguments.channel or "singlet"}
+    record |= {
+        "odd_in_frequency": _odd_share(result, gap) if gap and gap.converged else np.nan
+    }
     record |= {"occupations": result.occupations.tolist()}
     if found is None:
         return record
@@ -236,6 +243,19 @@ def _record(
         x: getattr(found, x).item() for x in ("tc", "superconducting", "ordered", "floor")
     }
     return record | {"temperature": 1 / float(result.beta)}
+
+
+def _odd_share(result: Any, gap: Any) -> float:
+    """Of |Δ(k, iπT)|² of the leading gap. The Pauli principle gives Δ at -πT."""
+    import numpy as np
+
+    axes = tuple(range(len(result.model.mesh)))
+    delta = np.asarray(gap.gap_iw)[(0,) * (1 + gap.eigenvalue.ndim)]
+    mirrored = np.roll(np.flip(delta, axes), 1, axes) * (
+        1 if gap.channel == "singlet" else -1
+    )
+    odd = (delta - (mirrored.mT if delta.ndim > len(axes) else mirrored)) / 2
+    return float((np.linalg.norm(odd) / np.linalg.norm(delta)) ** 2)
 
 
 def _print_result(record: dict[str, Any]) -> None:
@@ -270,6 +290,8 @@ def _print_result(record: dict[str, Any]) -> None:
     ]
     if known:
         print_table(known)
+    if record.get("odd_in_frequency", 0) > 0.5:
+        print("The leading gap is mostly odd in frequency.")
 
 
 def _end_of_search(record: dict[str, Any]) -> str:

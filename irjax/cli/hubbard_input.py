@@ -10,11 +10,14 @@ from irjax.cli import solving
 from irjax.cli.output import progress
 from irjax.formats.wannier_run import read_hamiltonian
 from irjax.lattice import Hubbard, MultiOrbital, kanamori
+from irjax.lattice.checks import require_room_for
 from irjax.lattice.hoppings import bloch_sum, checked_mesh
+from irjax.lattice.pairs import Pairs
 
 _OF_ONE_BAND = "v", "t_prime"
 _OF_ORBITALS = "j", "u_prime", "sites", "no_hartree_fock"
 _USUAL_ON_A_SITE = 7  # an f shell
+_FEWEST_TIMES, _FEWEST_COPIES = 20, 8
 
 
 def model_of(arguments: argparse.Namespace, default_filling: float) -> Any:
@@ -52,6 +55,11 @@ def orbitals_of(arguments: argparse.Namespace, fixed: dict[str, float]) -> tuple
             f"The file has {orbitals} orbitals. Say which interact on each site, as in "
             "--sites 1-5 6-10."
         )
+    if len(set().union(*sites)) < sum(map(len, sites)):
+        raise ValueError("--sites may name each orbital at most once.")
+    # Before h is built. The solver checks again, with the true sizes.
+    pairs = Pairs.of(list(map(tuple, sites)), orbitals)
+    require_room_for(mesh, _FEWEST_TIMES, pairs, _FEWEST_COPIES, "any method")
     u_prime = u - 2 * j if arguments.u_prime is None else arguments.u_prime
     model = MultiOrbital(
         bloch_sum(vectors, matrices, mesh),

@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 from irjax._arrays import real_dtype
-from irjax._devices import Devices
+from irjax._devices import ONE_DEVICE, Devices
 from irjax._memory import require_memory
 from irjax.engine import own_theory
 from irjax.fitting.diagnosis import is_in_basis
@@ -14,6 +14,7 @@ from irjax.lattice.hubbard import Hubbard
 from irjax.lattice.models import Lattice, is_batch, one_body, require_lattice
 from irjax.lattice.multi_orbital import MultiOrbital
 from irjax.lattice.orbitals import pairs_of
+from irjax.lattice.pairs import Pairs
 from irjax.lattice.result import Result
 from irjax.sampling.half_axis import half_axis
 from irjax.sampling.model_bases import require_bases
@@ -61,15 +62,30 @@ def require_room(
     model: Lattice, grid: Grid, copies: float, purpose: str, bubbles: float = _BUBBLES
 ) -> None:
     """For so many arrays the size of G, and with several orbitals so many the size of χ₀."""
-    numbers, size = copies, described(grid.mesh)
+    pairs = pairs_of(model) if isinstance(model, MultiOrbital) else None
+    require_room_for(
+        grid.mesh, grid.axis.size, pairs, copies, purpose, bubbles, grid.devices
+    )
+
+
+def require_room_for(
+    mesh: tuple[int, ...],
+    times: int,
+    pairs: Pairs | None,
+    copies: float,
+    purpose: str,
+    bubbles: float = _BUBBLES,
+    devices: Devices = ONE_DEVICE,
+) -> None:
+    """The same, before there is a model."""
+    size = described(mesh)
     remedy = (
         "Use a coarser mesh, bases with a larger eps, a smaller mixing_depth, or more "
         "devices through device_mesh."
     )
-    if isinstance(model, MultiOrbital):
-        pairs = pairs_of(model).count
-        numbers = copies * model.n_orbitals**2 + bubbles * pairs**2 / 2
-        size = f"{model.n_orbitals} orbitals on {size}"
+    if pairs is not None:
+        copies = copies * len(pairs.order) ** 2 + bubbles * pairs.count**2 / 2
+        size = f"{len(pairs.order)} orbitals on {size}"
         remedy += " If the orbitals are on several sites, say so with sites."
-    needed = numbers * grid.axis.size * math.prod(grid.mesh) * real_dtype().itemsize
-    require_memory(needed / grid.devices.count, size, f"for {purpose}", remedy, grid.devices)
+    needed = copies * times * math.prod(mesh) * real_dtype().itemsize
+    require_memory(needed / devices.count, size, f"for {purpose}", remedy, devices)

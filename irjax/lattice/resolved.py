@@ -43,8 +43,9 @@ def gap_in_bands(
     """The levels ξ_m(k) as [*mesh, m], and Δ_mn(k, iπT) as [*mesh, m, n].
 
     The bands are those of h + Σ_static + Re Σ̃(iπT) - μ. Δ_mn pairs m at k with n at -k, in
-    the phase that is nearest to the time reverse of n at k. A gap with a `count` keeps its
-    first axis. On a finer `mesh`, all is interpolated. There are no derivatives.
+    the phase that is nearest to the time reverse of n at k. The overall phase makes
+    Δ_mm as real as it can be. A gap with a `count` keeps its first axis. On a finer `mesh`,
+    all is interpolated. There are no derivatives.
     """
     require_one_result(result)
     if is_traced(result, gap):
@@ -62,7 +63,10 @@ def gap_in_bands(
     with host.in_numpy():
         levels, delta = (matrices_on_mesh(x, mesh) for x in (hermitian(levels), delta))
     xi, u = np.linalg.eigh(levels)
-    found: Any = freeze((xi, u.conj().mT @ delta @ _partners(levels, u)))
+    delta = u.conj().mT @ delta @ _partners(levels, u)
+    squares = (np.diagonal(delta, 0, -2, -1) ** 2).sum(tuple(range(-len(mesh) - 1, 0)))
+    phase = np.exp(-0.5j * np.angle(squares)).reshape(*squares.shape, *[1] * levels.ndim)
+    found: Any = freeze((xi, phase * delta))
     return found
 
 

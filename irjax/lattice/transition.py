@@ -36,6 +36,8 @@ _SELF_CONSISTENT, _ONE_SHOT = (flex, gw, gf2), (rpa, second_order_result)
 _MOST_TEMPERATURES = 60
 _FIRST_TEMPERATURE = 0.25  # in tenths of the bandwidth plus the interaction
 _STEP = 0.5  # the longest, in ln T
+_LOOSEST = 1e-3  # of λ - 1 at the end
+_NEGLIGIBLE = 0.1  # a λ below this need not have converged
 _NEAR_ORDER = 0.02  # the share by which 1 - S may miss its limit
 
 
@@ -99,7 +101,7 @@ def critical_temperature(
         stoner_limit: The factor of a ladder from which on the state counts as ordered.
         callback: Called on the host after each temperature, with one object that has the
             attributes `iteration`, `residual`, `temperature`, `eigenvalue` and `stoner`.
-        keywords: For the solver. The search ends when λ is within 100 of its `tol` of 1.
+        keywords: For the solver. At the end, |λ - 1| is below 100 `tol`, and below 1e-3.
     """
     if solver not in _SELF_CONSISTENT + _ONE_SHOT:
         raise TypeError("solver must be lattice.flex, rpa, gw, gf2 or second_order_result.")
@@ -110,7 +112,10 @@ def critical_temperature(
             f"The search takes no {refused.pop()}, since its temperature changes."
         )
     checked_grid(solver.__name__, model, bases, keywords.get("device_mesh"))
-    aim = 1e-3 if is_single_precision() else 100 * (keywords.get("tol") or 1e-10)
+    tol = positive_number(
+        keywords.get("tol") or (1.0 if is_single_precision() else 1e-10), "tol"
+    )
+    aim = min(100 * tol, _LOOSEST)
 
     def attempt(model: Lattice, bases: FiniteTempBasisSet, start: Result | None) -> _Trial:
         warm = {"start": start} if solver in _SELF_CONSISTENT else {}
@@ -164,6 +169,7 @@ def _search(
         eigenvalue, distance, paired, solved = host.as_local(numbers)
         order = xp.tanh(xp.log(least / xp.maximum(distance, 1e-3 * least)) / 10)
         is_beyond = (solved | (state.method == "rpa")) & (order > 0)
+        paired = paired | (solved & (xp.abs(eigenvalue) < _NEGLIGIBLE))
         return xp.where(paired, eigenvalue - 1, -1), order, paired | is_beyond
 
     def probe(log_beta: Any, carry: Any) -> tuple[Probe, Any]:
@@ -172,7 +178,10 @@ def _search(
         pairing, order, known = verdict(trial)
         value = xp.maximum(pairing, order)
         state, gap = trial
-        measured = 1 / host.as_local(state.beta), gap.eigenvalue, state.stoner
+        beta, eigenvalue, solved = host.as_local(
+            (state.beta, gap.eigenvalue, state.converged)
+        )
+        measured = 1 / beta, xp.where(solved, eigenvalue, np.nan), state.stoner
         names = "temperature", "eigenvalue", "stoner"
         report(
             callback,
@@ -269,5 +278,5 @@ def _explain(found: Transition, caught: Any) -> str:
         return f"{caught[0].message} This was {place}."
     return (
         f"Not converged: after {found.iterations} temperatures λ is {eigenvalue:.12g}, "
-        f"{place}. Raise tol if that is near 1. If not, λ jumps there: use a finer mesh."
+        f"{place}. If that is near 1, change tol. If not, λ jumps there: use a finer mesh."
     )

@@ -15,7 +15,8 @@ from irjax._arrays import matmul
 from irjax.linalg.platform import by_platform
 
 _CACHED = 3e5  # bytes of the matrices that a CPU eliminates together
-_ROUGH, _FINE, _CANDIDATES = 5, 36, 16  # squarings, and one in how many get the fine ones
+_ROUGH, _FINE = 8, 34  # squarings
+_CANDIDATES = 32  # matrices that get the fine ones together
 
 
 def in_parts(x: jax.Array) -> jax.Array:
@@ -81,23 +82,43 @@ def largest_eigenvalue(a: jax.Array) -> jax.Array:
     Squaring projects on each matrix's largest. If that is degenerate, it gives their mean.
     """
     fixed = lax.stop_gradient(a)
-    bound = jnp.sqrt((fixed**2).sum(axis=(0, 1, 2))) + jnp.finfo(a.dtype).tiny ** 0.5
+    bound = 1.01 * jnp.sqrt((fixed**2).sum(axis=(0, 1, 2))) + jnp.finfo(a.dtype).tiny ** 0.5
 
-    def squared(_: Any, x: jax.Array) -> jax.Array:
-        x = product(x, x)
-        return x / jnp.trace(x[0])
+    def squared(_: Any, state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        x = product(state[0], state[0])
+        return x / jnp.trace(x[0]), 2 * state[1] + jnp.log(jnp.trace(x[0]))
 
     def mean_over(projector: jax.Array, a: jax.Array) -> jax.Array:
         terms = projector.swapaxes(1, 2) * a
         return (terms[0] - terms[1]).sum(axis=(0, 1))
 
-    rough = lax.fori_loop(0, _ROUGH, squared, plus_one(fixed / (1.01 * bound)))
-    count = min(a.shape[-1], max(64, a.shape[-1] // _CANDIDATES))
-    chosen = lax.top_k(mean_over(rough, fixed), count)[1]
-    more = _FINE if a.dtype == jnp.float64 else _FINE // 3  # before rounding takes over
-    return mean_over(
-        lax.fori_loop(0, more, squared, rough[..., chosen]), a[..., chosen]
-    ).max()
+    # The trace of a power bounds each eigenvalue, so only the few near the top need more.
+    rough, logarithm = lax.fori_loop(
+        0, _ROUGH, squared, (plus_one(fixed / bound), 0 * bound)
+    )
+    ceilings = bound * jnp.expm1(logarithm / 2**_ROUGH)
+    order, count = jnp.argsort(-ceilings), min(len(bound), _CANDIDATES)
+    more = _FINE if a.dtype == jnp.float64 else _FINE // 4  # before rounding takes over
+
+    def refine(state: Any) -> Any:
+        done, best = state
+        chosen = lax.dynamic_slice_in_dim(order, done, count)
+        projectors = lax.fori_loop(0, more, squared, (rough[..., chosen], bound[chosen]))[0]
+        values = mean_over(projectors, fixed[..., chosen])
+        found = values.max(), chosen[values.argmax()], projectors[..., values.argmax()]
+        return done + count, jax.tree.map(
+            partial(jnp.where, found[0] <= best[0]), best, found
+        )
+
+    def unfinished(state: Any) -> jax.Array:
+        done, (value, *_) = state
+        return jnp.asarray(
+            (done < len(order)) & ((done == 0) | (ceilings[order[done]] > value))
+        )
+
+    nothing = jnp.array(-jnp.inf, a.dtype), order[0], rough[..., 0]
+    _, index, projector = lax.while_loop(unfinished, refine, (0 * order[0], nothing))[1]
+    return mean_over(projector, a[..., index])
 
 
 def _batch_first(x: jax.Array) -> jax.Array:

@@ -62,6 +62,8 @@ def test_tc_and_its_absence(capsys):
     assert (record["tc"], record["ordered"], record["temperature"]) == (None, False, 0.25)
     record = run(capsys, f"{command} --u 3 -o tc.npz")
     assert record["lambda"] == pytest.approx(1)
+    assert record["odd_in_frequency"] < 1e-9
+    assert run(capsys, f"{command} --u 3 --channel triplet")["odd_in_frequency"] > 0.99
     assert irjax.load("tc.npz").tc == record["tc"]
 
 

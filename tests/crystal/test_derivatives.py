@@ -75,6 +75,7 @@ def test_in_mu_and_beta_with_the_symmetry_kept():
     assert_close(quick_jit(jax.jacrev(f))(x), central_difference(f, x, 1e-3), 1e-7)
 
 
+@pytest.mark.filterwarnings("ignore:.*not converged in the mesh")
 @pytest.mark.parametrize("solver", [crystal.gw, crystal.gf2])
 def test_a_cold_insulator_s_energy_and_gap(solver):
     system = dataclasses.replace(model(), madelung=0.5)

@@ -236,3 +236,28 @@ def test_a_complex_pair_is_found_and_named():
         found = lattice.linearised_gap(result, count=3)
     # From the kernel as a dense matrix.
     assert found.eigenvalue == pytest.approx([0.02265572, 0.02265572, 0.01796386], abs=1e-8)
+
+
+def test_a_gap_between_two_sites_is_real_in_the_bands():
+    bond = np.array([[0, 1.0], [0, 0]])
+    hoppings = {(0, 0): 0.8 * (bond + bond.T), (1, 0): bond, (0, 1): bond}
+    model = lattice.MultiOrbital.from_hoppings(
+        hoppings, (4, 4), lattice.kanamori(1, 2.0), filling=1.7, sites=[[0], [1]]
+    )
+    result = lattice.rpa(model, small_bases(4.0))
+    delta = np.diagonal(
+        lattice.gap_in_bands(result, lattice.linearised_gap(result))[1], 0, 2, 3
+    )
+    assert np.abs(delta.imag).max() < 1e-8 < 0.5 < np.abs(delta.real).max()
+
+
+@pytest.mark.long
+def test_a_loose_tolerance_or_a_negligible_eigenvalue_misleads_no_search():
+    found = lattice.critical_temperature(
+        square(4, filling=0.85), cold_bases(), "d", tol=1e-3
+    )
+    assert found.gap.eigenvalue == pytest.approx(1, abs=1e-3)
+    with pytest.warns(RuntimeWarning, match="lowest temperature"):
+        assert lattice.critical_temperature(
+            square(4, 1.0, filling=0.3), cold_bases()
+        ).converged

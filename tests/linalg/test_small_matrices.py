@@ -33,3 +33,10 @@ def test_the_largest_eigenvalue_is_not_the_largest_in_size(seed):
     a = x @ x.conj().mT * [1, 1, 0, -5]
     found = jax.jit(small.largest_eigenvalue)(small.stack_last(a))
     assert found == pytest.approx(np.linalg.eigvals(a).real.max(), rel=1e-12)
+
+
+def test_many_rivals_do_not_hide_the_largest_eigenvalue():
+    levels = np.tile([0.999, 0.999, 0.999, -30], (500, 1))
+    levels[321] = 1, 0.9, 0.8, -30
+    a = small.stack_last(levels[..., None] * np.eye(4) + 0j)
+    assert jax.jit(small.largest_eigenvalue)(a) == pytest.approx(1, rel=1e-12)
