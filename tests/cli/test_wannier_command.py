@@ -56,6 +56,7 @@ def test_the_rpa_with_one_interacting_orbital(capsys):
     assert len(printed.out.splitlines()[-1].split()) == 4
 
 
+@pytest.mark.long
 def test_tc_and_its_absence(capsys):
     command = "hubbard --tc --method rpa --filling 1 --mesh 4 4 --temperature 0.25"
     record = run(capsys, f"{command} --u 0.5")

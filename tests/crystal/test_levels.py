@@ -71,6 +71,7 @@ def test_gw_has_the_gap_of_the_supercell(electrons):
     assert jax.jit(crystal.quasiparticles)(result).gap == pytest.approx(float(gap), abs=1e-5)
 
 
+@pytest.mark.long
 def test_a_lightly_doped_insulator_has_no_gap():
     doped = cold(crystal.hartree_fock, dataclasses.replace(dimers(), n_electrons=2.05))
     assert crystal.quasiparticles(doped).gap == 0

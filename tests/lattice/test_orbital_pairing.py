@@ -238,6 +238,7 @@ def test_a_complex_pair_is_found_and_named():
     assert found.eigenvalue == pytest.approx([0.02265572, 0.02265572, 0.01796386], abs=1e-8)
 
 
+@pytest.mark.long
 def test_a_gap_between_two_sites_is_real_in_the_bands():
     bond = np.array([[0, 1.0], [0, 0]])
     hoppings = {(0, 0): 0.8 * (bond + bond.T), (1, 0): bond, (0, 1): bond}

@@ -45,6 +45,7 @@ def test_a_flipped_bit_in_the_factors_is_found(tmp_path):
         irjax.load(path)
 
 
+@pytest.mark.long
 def test_a_run_resumes_and_only_with_its_own_system(tmp_path):
     path, whole = tmp_path / "run.chk", crystal.gw(model(), small_bases())
     with pytest.warns(RuntimeWarning):
