@@ -249,12 +249,14 @@ def _odd_share(result: Any, gap: Any) -> float:
     """Of |Δ(k, iπT)|² of the leading gap. The Pauli principle gives Δ at -πT."""
     import numpy as np
 
-    axes = tuple(range(len(result.model.mesh)))
-    delta = np.asarray(gap.gap_iw)[(0,) * (1 + gap.eigenvalue.ndim)]
-    mirrored = np.roll(np.flip(delta, axes), 1, axes) * (
-        1 if gap.channel == "singlet" else -1
-    )
-    odd = (delta - (mirrored.mT if delta.ndim > len(axes) else mirrored)) / 2
+    from irjax.lattice.grid import inverted
+    from irjax.linalg import host
+
+    dimension, pauli = len(result.model.mesh), 1 if gap.channel == "singlet" else -1
+    delta: Any = np.asarray(gap.gap_iw)[(0,) * (1 + gap.eigenvalue.ndim)]
+    with host.in_numpy():
+        mirrored = pauli * inverted(delta, 0, dimension)
+    odd = (delta - (mirrored.mT if delta.ndim > dimension else mirrored)) / 2
     return float((np.linalg.norm(odd) / np.linalg.norm(delta)) ** 2)
 
 

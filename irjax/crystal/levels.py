@@ -77,9 +77,7 @@ def quasiparticles(result: Result) -> Quasiparticles:
     require_result(result)
     require_one_converged(result)
     found = on_mesh(result)
-    gap, error = (
-        stop_gradient(x) if is_traced(x) else x for x in (found.gap, found.mesh_uncertainty)
-    )
+    gap, error = host.values_of((found.gap, found.mesh_uncertainty))
     if not is_traced(gap, error) and float(gap) > 0 and float(error) > CONVERGED_IN_MESH:
         is_plain_gw = METHODS[int(result._method)] == "gw"
         warnings.warn(

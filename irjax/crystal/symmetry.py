@@ -20,7 +20,7 @@ _MAGNETISED = 1e-3  # an element of ρ↑ - ρ↓ in the guess
 def known_group(system: Hamiltonian) -> Operations | None:
     """None if the values are traced by jit or vmap."""
     structure = structure_of(system)
-    system = jax.tree.map(lambda x: host.stop_gradient(x) if is_traced(x) else x, system)
+    system = host.values_of(system)
     if is_traced(system.h, system.v, system.v_static, system.guess):
         return None
     operations, momenta = structure.operations, structure.momenta

@@ -1,14 +1,14 @@
 """A Hubbard model as the engine sees it: a 1 × 1 matrix at each k, for one spin."""
 
 from dataclasses import dataclass, replace
-from typing import ClassVar, cast
+from typing import ClassVar
 
 import jax
 
 from irjax._arrays import Scalar
 from irjax._devices import Devices
-from irjax.engine.problem import Green, Model, Problem, SelfEnergy
 from irjax.lattice.band_diagrams import BandDiagrams
+from irjax.lattice.diagrams import LatticeModel
 from irjax.lattice.grid import Grid, convolution, symmetrised
 from irjax.lattice.hubbard import Hubbard, bare_interaction
 from irjax.lattice.point_group import representatives
@@ -19,7 +19,7 @@ from irjax.sampling.half_axis import HalfAxis
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Band(Model):
+class Band(LatticeModel):
     """F leaves out the uniform part of Hartree-Fock, which μ absorbs."""
 
     hubbard: Hubbard
@@ -27,9 +27,6 @@ class Band(Model):
     symmetry: jax.Array | None  # the representative of each k
     devices: Devices
 
-    observables: ClassVar[tuple[str, ...]] = ("mu",)
-    always_guarded: ClassVar[bool] = True
-    is_costly: ClassVar[bool] = False
     diagrams_run_on_host: ClassVar[bool] = True
 
     def fock_matrix(self, rho: jax.Array) -> jax.Array:
@@ -50,17 +47,8 @@ class Band(Model):
     def diagrams(self, axis: HalfAxis) -> BandDiagrams:
         return BandDiagrams(Grid(axis, self.mesh), self.hubbard.u, self.v, self.symmetry)
 
-    def observe(
-        self, axis: HalfAxis, sigma: SelfEnergy, g: Green, image: SelfEnergy
-    ) -> dict[str, jax.Array]:
-        return {"mu": g.mu[0]}
-
     def for_derivatives(self) -> "Band":
         return replace(self, symmetry=None)
-
-    @property
-    def sigma_scale(self) -> Scalar:
-        return self.repulsion**2 / 10
 
     def as_matrices(self, x: jax.Array) -> jax.Array:
         """From [..., *mesh] to [..., σ, *mesh, 1, 1]."""
@@ -68,10 +56,6 @@ class Band(Model):
 
     def as_scalars(self, x: jax.Array) -> jax.Array:
         return x.reshape(*x.shape[: -self.h.ndim], *self.mesh)
-
-
-def parts_of(problem: Problem) -> tuple[Band, Grid]:
-    return cast(Band, problem.model), Grid(problem.axis, problem.model.mesh)
 
 
 def band_of(model: Hubbard, unit: jax.Array, devices: Devices, symmetric: bool) -> Band:

@@ -28,11 +28,6 @@ def _transformed(problem: Problem, x: jax.Array, kind: FftType) -> jax.Array:
     return problem.devices.along_split_axis(of_rows, None, x)
 
 
-def _adjoint(sigma: jax.Array) -> jax.Array:
-    sigma = inverted(xp.moveaxis(sigma, (-2, -1), (2, 1)), 3).conj()
-    return xp.moveaxis(sigma, (1, 2), (-2, -1))
-
-
 ONE_BAND = Convention(
     "[τ, *mesh]",
     "Σ̃(-r) = Σ̃(r)*",
@@ -41,5 +36,9 @@ ONE_BAND = Convention(
     _self_energy,
 )
 SEVERAL_ORBITALS = Convention(
-    "[τ, *mesh, a, b]", "Σ̃_ab(-r) = Σ̃_ba(r)*", jax.jit(_green), _adjoint, _self_energy
+    "[τ, *mesh, a, b]",
+    "Σ̃_ab(-r) = Σ̃_ba(r)*",
+    jax.jit(_green),
+    lambda sigma: inverted(sigma, 1, -2).conj().mT,
+    _self_energy,
 )

@@ -2,13 +2,15 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, Protocol
+from typing import Any, ClassVar, Protocol, cast
 
 import jax
 
-from irjax.engine.problem import Problem
+from irjax._arrays import Scalar
+from irjax.engine.problem import Green, Model, Problem, SelfEnergy
 from irjax.lattice.vertices import Vertices
 from irjax.linalg import host
+from irjax.sampling.half_axis import HalfAxis
 
 Formula = Callable[[Vertices, jax.Array], jax.Array]
 
@@ -45,14 +47,34 @@ class Diagrams(Protocol):
         """Σ_ab χ_aa,bb, as [frequency, *mesh]."""
 
 
+class LatticeModel(Model):
+    """What one band and several orbitals share, as the engine sees them."""
+
+    observables: ClassVar[tuple[str, ...]] = ("mu",)
+    always_guarded: ClassVar[bool] = True
+    is_costly: ClassVar[bool] = False
+    diagrams_run_on_host: ClassVar[bool] = False
+
+    def diagrams(self, axis: HalfAxis) -> Diagrams:
+        raise NotImplementedError
+
+    def observe(
+        self, axis: HalfAxis, sigma: SelfEnergy, g: Green, image: SelfEnergy
+    ) -> dict[str, jax.Array]:
+        return {"mu": g.mu[0]}
+
+    @property
+    def sigma_scale(self) -> Scalar:
+        return self.repulsion**2 / 10
+
+
 def diagrams_of(problem: Problem) -> Diagrams:
-    diagrams: Diagrams = problem.model.diagrams(problem.axis)  # type: ignore[attr-defined]
-    return diagrams
+    return cast(LatticeModel, problem.model).diagrams(problem.axis)
 
 
 def evaluated(f: Callable[..., Any], theory: Any, problem: Problem, *arrays: Any) -> Any:
     """f(theory, problem, *arrays). Only the diagrams of one band can run on the host."""
-    if problem.model.diagrams_run_on_host:  # type: ignore[attr-defined]
+    if cast(LatticeModel, problem.model).diagrams_run_on_host:
         return f(theory, problem, *arrays)
     return _compiled(f, theory, problem, *arrays)
 

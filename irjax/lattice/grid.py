@@ -103,9 +103,9 @@ class Grid:
         return fft(x, lax.FftType.IRFFT, self.mesh)
 
 
-def inverted(x: jax.Array, start: int = 0) -> jax.Array:
-    """x(-k), where the mesh begins at the axis `start`."""
-    axes = tuple(range(start, x.ndim))
+def inverted(x: jax.Array, start: int = 0, stop: int | None = None) -> jax.Array:
+    """x(-k), where the mesh has the axes [start:stop]."""
+    axes = tuple(range(x.ndim)[start:stop])
     return xp.roll(xp.flip(x, axes), 1, axes)
 
 

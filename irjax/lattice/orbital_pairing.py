@@ -120,8 +120,4 @@ class OrbitalKernel:
 
 
 def _at_opposite_k(diagrams: OrbitalDiagrams, x: jax.Array) -> jax.Array:
-    def of_rows(_: None, x: jax.Array) -> jax.Array:
-        axes = tuple(range(1, x.ndim - 2))
-        return jnp.roll(jnp.flip(x, axes), 1, axes)
-
-    return diagrams.devices.along_split_axis(of_rows, None, x)
+    return diagrams.devices.along_split_axis(lambda _, x: inverted(x, 1, -2), None, x)

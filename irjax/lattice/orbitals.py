@@ -2,14 +2,14 @@
 
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from typing import Any, ClassVar
+from typing import Any
 
 import jax
 import numpy as np
 
 from irjax._arrays import Scalar, freeze, is_traced
 from irjax._devices import Devices
-from irjax.engine.problem import Green, Model, SelfEnergy
+from irjax.lattice.diagrams import LatticeModel
 from irjax.lattice.grid import Grid
 from irjax.lattice.multi_orbital import MultiOrbital, interactions_of
 from irjax.lattice.orbital_diagrams import OrbitalDiagrams
@@ -27,15 +27,10 @@ from irjax.solve.root import Probe, find_root
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Orbitals(Model):
+class Orbitals(LatticeModel):
     source: MultiOrbital
     reduction: Reduction | None
     devices: Devices
-
-    observables: ClassVar[tuple[str, ...]] = ("mu",)
-    always_guarded: ClassVar[bool] = True
-    is_costly: ClassVar[bool] = False
-    diagrams_run_on_host: ClassVar[bool] = False
 
     def fock_matrix(self, rho: jax.Array) -> jax.Array:
         rho = self.local(rho)
@@ -76,15 +71,6 @@ class Orbitals(Model):
     def for_derivatives(self) -> "Orbitals":
         return replace(self, reduction=None)
 
-    def observe(
-        self, axis: HalfAxis, sigma: SelfEnergy, g: Green, image: SelfEnergy
-    ) -> dict[str, jax.Array]:
-        return {"mu": g.mu[0]}
-
-    @property
-    def sigma_scale(self) -> Scalar:
-        return self.repulsion**2 / 10
-
 
 def orbitals_of(
     model: MultiOrbital, unit: jax.Array, devices: Devices, reduction: Reduction | None
@@ -104,7 +90,7 @@ def orbitals_of(
 
 def reduction_for(model: MultiOrbital, devices: Devices) -> Reduction | None:
     """None without symmetry, or if the values are traced by jit or vmap."""
-    model = jax.tree.map(lambda x: host.stop_gradient(x) if is_traced(x) else x, model)
+    model = host.values_of(model)
     if is_traced(model.h, model.interaction):
         return None
     sites = [(site, np.asarray(v)) for site, v in interactions_of(model)]

@@ -10,12 +10,10 @@ from irjax.engine.problem import Green, Problem, Unknowns
 from irjax.lattice.approximation import Approximation, scale_of
 from irjax.lattice.band import Band
 from irjax.lattice.diagrams import diagrams_of, evaluated
-from irjax.lattice.result import Result
+from irjax.lattice.result import CHANNELS, Result
 from irjax.linalg.host import xp
 from irjax.linalg.stacks import trace
 from irjax.solve.at_zero import first_order_only
-
-_CHANNELS = {"bare": "chi0_iw", "spin": "chi_spin_iw", "charge": "chi_charge_iw"}
 
 
 def result_of(
@@ -79,6 +77,6 @@ def _response(
         name: diagrams.physical(
             approximation.susceptibility(x), diagrams.vertices.scaled(scale), chi0
         )
-        for x, name in _CHANNELS.items()
+        for x, name in CHANNELS.items()
     }
     return stoner, distance, scale, chi

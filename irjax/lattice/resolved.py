@@ -10,12 +10,12 @@ from irjax.lattice.approximation import Approximation
 from irjax.lattice.gap import APPROXIMATIONS
 from irjax.lattice.gap_result import GapResult
 from irjax.lattice.gf2 import GF2
-from irjax.lattice.hoppings import checked_mesh
+from irjax.lattice.grid import inverted
 from irjax.lattice.interpolation import matrices_on_mesh
 from irjax.lattice.multi_orbital import MultiOrbital
 from irjax.lattice.orbitals import orbital_diagrams
-from irjax.lattice.result import Result, as_orbitals, require_one_result
-from irjax.lattice.spectra import static_levels
+from irjax.lattice.result import Result, as_orbitals, require_channel, require_one_result
+from irjax.lattice.spectra import finer_mesh, static_levels
 from irjax.linalg import host
 from irjax.linalg.stacks import hermitian
 from irjax.sampling.half_axis import HalfAxis, half_axis
@@ -27,8 +27,7 @@ def orbital_susceptibility(result: Result, channel: str = "spin") -> jax.Array:
     `channel` is "spin", "charge" or "bare".
     """
     require_one_result(result)
-    if channel not in ("spin", "charge", "bare"):
-        raise ValueError(f"channel must be 'spin', 'charge' or 'bare', got {channel!r}.")
+    require_channel(channel)
     method, axis = (
         APPROXIMATIONS.get(result.method, GF2),
         half_axis(result.basis, result._devices),
@@ -53,9 +52,7 @@ def gap_in_bands(
     shape = result.g_iw.shape
     if not isinstance(gap, GapResult) or gap.gap_iw.shape[gap.eigenvalue.ndim :] != shape:
         raise ValueError("gap must be what linearised_gap gives for this result.")
-    mesh = result.model.mesh if mesh is None else checked_mesh(mesh)
-    if len(mesh) != len(result.model.mesh):
-        raise ValueError(f"mesh must have {len(result.model.mesh)} sides, like the model's.")
+    mesh = finer_mesh(result, mesh)
     levels = np.asarray(static_levels(result)) + np.asarray(result.sigma_iw)[0]
     delta = np.take(np.asarray(gap.gap_iw), 0, gap.eigenvalue.ndim)
     if not isinstance(result.model, MultiOrbital):
@@ -72,8 +69,8 @@ def gap_in_bands(
 
 def _partners(h: Any, u: Any) -> Any:
     """The conjugate states at -k. With time reversal they are u, even if degenerate."""
-    axes = tuple(range(h.ndim - 2))
-    reversed_h, partners = (np.roll(np.flip(x, axes), 1, axes).conj() for x in (h, u))
+    with host.in_numpy():
+        reversed_h, partners = (inverted(x, 0, -2).conj() for x in (h, u))
     if np.abs(reversed_h - h).max() <= rounding_of(h) ** 0.4 * np.abs(h).max():
         return u
     overlaps = np.sum(partners.conj() * u, axis=-2, keepdims=True)

@@ -17,6 +17,9 @@ from irjax.sampling.basis_set import FiniteTempBasisSet, basis_set_of
 from irjax.sampling.half_axis import HalfAxis, half_axis
 from irjax.solve.convergence import Convergence
 
+# The field that holds each susceptibility.
+CHANNELS = {"spin": "chi_spin_iw", "charge": "chi_charge_iw", "bare": "chi0_iw"}
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, repr=False)
@@ -103,6 +106,11 @@ def require_one_result(result: Result) -> None:
     require_result(result)
     if result.mu.ndim:
         raise ValueError("This is a batch of results. Use jax.vmap, or take one of them.")
+
+
+def require_channel(channel: str) -> None:
+    if channel not in CHANNELS:
+        raise ValueError(f"channel must be 'spin', 'charge' or 'bare', got {channel!r}.")
 
 
 def as_orbitals(result: Result) -> tuple[MultiOrbital, jax.Array]:

@@ -24,7 +24,7 @@ from irjax.lattice.interpolation import (
     on_mesh,
 )
 from irjax.lattice.models import one_body
-from irjax.lattice.result import Result, require_one_result
+from irjax.lattice.result import CHANNELS, Result, require_channel, require_one_result
 from irjax.linalg import host
 from irjax.linalg.host import xp
 from irjax.linalg.stacks import inverse_without_pivots
@@ -34,7 +34,6 @@ from irjax.sampling.matsubara import MatsubaraSampling
 # The data are trusted to this share of their size. With more, the levels of a finite mesh
 # would show as separate peaks.
 _ACCURACY = 1e-5
-_CHANNELS = {"spin": "chi_spin_iw", "charge": "chi_charge_iw", "bare": "chi0_iw"}
 _REPAYS_COMPILING = 100  # momenta
 
 
@@ -105,10 +104,9 @@ def susceptibility_spectrum(
     `channel` is "spin", "charge" or "bare". The rest is as in `spectral_function`.
     """
     _check_result(result)
-    if channel not in _CHANNELS:
-        raise ValueError(f"channel must be 'spin', 'charge' or 'bare', got {channel!r}.")
+    require_channel(channel)
     q, z = checked_momenta(q, result.model.mesh, "q"), _energies(omega, broadening)
-    chi, flat = getattr(result, _CHANNELS[channel]), q.reshape(-1, q.shape[-1])
+    chi, flat = getattr(result, CHANNELS[channel]), q.reshape(-1, q.shape[-1])
     # In irjax's convention, G = -χ has the positive spectrum.
     g = _continued(result.bases.basis_b, -chi, flat, z.ravel(), accuracy)
     return _shaped(-g.imag, q.shape[:-1] + z.shape)
@@ -120,9 +118,7 @@ def fermi_surface(result: Result, mesh: Any = None) -> jax.Array:
     That needs no continuation. On a finer `mesh`, ε and Σ are interpolated.
     """
     _check_result(result)
-    mesh = result.model.mesh if mesh is None else checked_mesh(mesh)
-    if len(mesh) != len(result.model.mesh):
-        raise ValueError(f"mesh must have {len(result.model.mesh)} sides, like the model's.")
+    mesh = finer_mesh(result, mesh)
     weights = _weights(result, None)
     needed = (
         64 * len(result.frequencies) * np.prod(mesh, dtype=float) * np.size(weights) ** 2
@@ -130,6 +126,14 @@ def fermi_surface(result: Result, mesh: Any = None) -> jax.Array:
     require_host_memory(needed, described(mesh), "for a Fermi surface", "Use fewer.")
     arrays = half_axis(result.basis), static_levels(result) + result.sigma_iw, weights
     return host.run(partial(_at_half_beta, mesh), *arrays)
+
+
+def finer_mesh(result: Result, mesh: Any) -> tuple[int, ...]:
+    """That to which a result is interpolated: by default its own."""
+    mesh = result.model.mesh if mesh is None else checked_mesh(mesh)
+    if len(mesh) != len(result.model.mesh):
+        raise ValueError(f"mesh must have {len(result.model.mesh)} sides, like the model's.")
+    return tuple(mesh)
 
 
 def static_levels(result: Result) -> Any:

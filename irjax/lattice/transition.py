@@ -122,9 +122,7 @@ def critical_temperature(
         state = solver(model, bases, **warm, **keywords)
         return _Trial(state, linearised_gap(state, symmetry, channel=channel))
 
-    fixed = jax.tree.map(
-        lambda x: jax.lax.stop_gradient(x) if is_traced(x) else x, (model, bases)
-    )
+    fixed = host.values_of((model, bases))
     with warnings.catch_warnings(record=True, action="always") as caught:
         found = _search(
             attempt, fixed[0], fixed[1], (aim, 1 - stoner_limit), callback, caught

@@ -190,6 +190,11 @@ def stop_gradient(tree: T) -> T:
     return tree if is_active() else lax.stop_gradient(tree)
 
 
+def values_of(tree: T) -> T:
+    """Concrete under grad. Unlike `stop_gradient` under jit, it traces nothing new."""
+    return jax.tree.map(lambda x: stop_gradient(x) if is_traced(x) else x, tree)
+
+
 def barrier(tree: T) -> T:
     """Keep XLA from working on captured arrays while it compiles, which is slow."""
     # One barrier for all would give each leaf a derivative, if any has one.

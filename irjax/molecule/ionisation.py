@@ -10,7 +10,7 @@ from irjax._arrays import as_inexact, freeze, is_traced
 from irjax._checks import positive_scalar
 from irjax.continuation.levels import Levels
 from irjax.linalg import host
-from irjax.linalg.host import stop_gradient, xp
+from irjax.linalg.host import xp
 from irjax.molecule.levels import (
     highest,
     levels_of_green,
@@ -68,7 +68,7 @@ def quasiparticles(result: Result) -> Quasiparticles:
 
 def trimmed(found: Quasiparticles) -> Quasiparticles:
     """Frozen and dropped orbitals come last, as NaN. Only known values can lose them."""
-    energies = stop_gradient(found.energies) if is_traced(found.energies) else found.energies
+    energies = host.values_of(found.energies)
     if not is_traced(energies) and np.isfinite(energies).any():
         count = int(np.isfinite(energies).sum(axis=-1).max())
         names = "energies", "weights", "uncertainties", "filled"
