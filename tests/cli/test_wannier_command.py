@@ -53,7 +53,9 @@ def test_the_rpa_with_one_interacting_orbital(capsys):
     assert main(f"{FLAGS} {flags}".split()) == 0
     printed = capsys.readouterr()
     assert "1 of 2 orbitals" in printed.err
-    assert len(printed.out.splitlines()[-1].split()) == 4
+    lines = printed.out.splitlines()
+    assert lines[-1] == "The leading gap is mostly odd in frequency."
+    assert len([line for line in lines if line.strip()][-2].split()) == 4
 
 
 @pytest.mark.long
