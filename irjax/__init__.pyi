@@ -4,6 +4,7 @@ from . import continuation as continuation
 from . import crystal as crystal
 from . import dlr as dlr
 from . import eliashberg as eliashberg
+from . import embedding as embedding
 from . import exchange as exchange
 from . import lattice as lattice
 from . import molecule as molecule

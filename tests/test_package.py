@@ -24,6 +24,7 @@ LAYERS = [
     "eliashberg",
     "exchange",
     "crystal",
+    "embedding",
     "storage",
     "compat",
     "plot",

@@ -40,7 +40,7 @@ def fewest(family: Family, count: int | None) -> Parameters:
             family.first(estimate, size),
             *(family.extended(*x[:2]) for x in fits[-1:]),
         ]
-        tried = [_refined(family, start, _TRIAL_STEPS, 0.02) for start in starts]
+        tried = [refined(family, start, _TRIAL_STEPS, 0.02) for start in starts]
         fits.append(min(tried, key=lambda fit: np.nan_to_num(fit.chi2, nan=np.inf)))
         chi2 = np.nan_to_num([fit.chi2 for fit in fits], nan=np.inf)
         # Errors that are too small show in χ², and must not call for more poles.
@@ -80,7 +80,7 @@ def _solved(family: Family, start: Parameters) -> tuple[Fit, Any, Any, Any]:
 
     That part is zero but for rounding, which the poorly known directions would magnify.
     """
-    fit = _refined(family, start, _STEPS, 1e-10)
+    fit = refined(family, start, _STEPS, 1e-10)
     by_position, by_amplitude = family.jacobians(fit.x, fit.amplitudes)
     by_position *= ~_is_held(family, fit.x, by_position, _residual(family, *fit[:2]))
     left, right = _factors(xp.hstack([by_position, by_amplitude]))
@@ -88,7 +88,7 @@ def _solved(family: Family, start: Parameters) -> tuple[Fit, Any, Any, Any]:
     return fit, right, rounding, (right != 0).any(axis=0)
 
 
-def _refined(family: Family, start: Parameters, most: int, enough: float) -> Fit:
+def refined(family: Family, start: Parameters, most: int, enough: float) -> Fit:
     """Levenberg-Marquardt steps in the positions, with the best amplitudes for each."""
 
     def fit_at(x: Any, amplitudes: Any) -> Fit:

@@ -17,14 +17,15 @@ from irjax.molecule.result import total_of
 
 
 def result_of(
-    theory: Approximation, problem: Problem, x: Unknowns, g: Green, outcome: Outcome
+    theory: Approximation | None, problem: Problem, x: Unknowns, g: Green, outcome: Outcome
 ) -> Result:
     """It still lacks the fields that say what was solved, which no program should hold."""
     model, axis, devices = of_problem(problem), problem.axis, problem.devices
     report, sigma, degeneracy = outcome.report, x.sigma, 2 // len(model.h)
     parts = model.energy_parts(g.rho, dynamic_energy(model, axis, sigma.dynamic, g.iw))
     energy = total_of(parts)
-    if model.v.waves is None and not host.is_active():  # the head has no functional
+    # The head has no functional, nor has an embedding, which comes without a theory.
+    if theory is not None and model.v.waves is None and not host.is_active():
         energy = with_cheap_derivative(
             energy, model.constant, problem, theory, g, report.converged
         )

@@ -18,7 +18,7 @@ from irjax.crystal.hamiltonian import (
 )
 from irjax.crystal.hartree_fock import HARTREE_FOCK
 from irjax.crystal.model import Model, model_of
-from irjax.crystal.result import METHODS, WITH_HEAD, Result, require_result
+from irjax.crystal.result import Result, require_result
 from irjax.engine.problem import Problem, SelfEnergy, Theory
 from irjax.engine.solution import Solution, following
 from irjax.engine.thermodynamics import (
@@ -55,10 +55,10 @@ def thermodynamics(system: Hamiltonian, result: Result) -> Thermodynamics:
         x if is_traced(x) else np.asarray(x) for x in (result._method, result._symmetric)
     )
     sound = require_converged(result.converged) & required(
-        method != METHODS.index(WITH_HEAD),
+        method < len(_THEORIES),
         lambda: (
-            "The head correction has no functional, so it gives no free energy. Solve "
-            "without it."
+            "The head correction has no functional, and that of SEET is not evaluated, so "
+            "they give no free energy. Solve without them."
         ),
     )
     theory = OneOf(method, _THEORIES) if is_traced(method) else _THEORIES[int(method)]

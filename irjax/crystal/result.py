@@ -12,8 +12,8 @@ from irjax.molecule.result import EnergyParts
 from irjax.solve.convergence import Convergence
 
 # A result holds an index of these, so that all results of a system have one tree structure.
-METHODS = "hartree-fock", "gw", "gf2", "gw with the head correction"
-WITH_HEAD = METHODS[-1]
+METHODS = "hartree-fock", "gw", "gf2", "gw with the head correction", "seet"
+WITH_HEAD, EMBEDDED = METHODS[3:]
 
 
 @jax.tree_util.register_dataclass

@@ -79,14 +79,19 @@ def solve_with(
     name = WITH_HEAD if head_correction else theory.name
     file = None
     if checkpoint is not None:
-        file = partial(_checkpoint, checkpoint, name, system, bases, mu, symmetry)
+        file = partial(checkpoint_of, checkpoint, name, system, bases, mu, symmetry)
     result: Result = driver.solve(job, (theory,), bases, file)
+    energy = checked_if_differentiated(partial(require_room, gradient=True), result.energy)
+    return labelled(replace(result, energy=energy), name, system, mu, symmetry)
+
+
+def labelled(
+    result: Result, method: str, system: Hamiltonian, mu: Any, symmetry: bool
+) -> Result:
+    """With the fields that say what was solved."""
     return replace(
         result,
-        energy=checked_if_differentiated(
-            partial(require_room, gradient=True), result.energy
-        ),
-        _method=freeze(np.int32(METHODS.index(name))),
+        _method=freeze(np.int32(METHODS.index(method))),
         _fixed_mu=freeze(np.bool_(mu is not None)),
         _symmetric=freeze(np.bool_(symmetry)),
         _madelung=system.madelung,
@@ -110,7 +115,7 @@ def require_head(system: Hamiltonian) -> None:
         raise ValueError(f"The head correction needs {lacking}.")
 
 
-def _checkpoint(
+def checkpoint_of(
     path: Any,
     method: str,
     system: Hamiltonian,

@@ -86,7 +86,8 @@ def _run_from_python(
     if saved := file and file.read(problem.blank()):
         x, residual = saved
         job = job._replace(start=Partial(_given, host.as_local(x)))
-    state = _begin(job, residual, _observables(problem, theories), len(theories) > 1)
+    traits = _observables(problem, theories), len(theories) > 1
+    state = _begin(job, residual, *traits, host.as_local(theories[-1].first_memory()))
     stretch = max(1, _STRETCH // (problem.model.h.size * problem.model.h.shape[-1]))
     if callback or file or problem.model.is_costly:
         stretch = 1
@@ -117,9 +118,10 @@ def _report(callback: Callback | None, state: State) -> None:
 
 @partial(host.staged, static_argnums=(2, 3))
 def _begin(
-    job: Job, residual: Scalar, observables: tuple[str, ...], sketches: bool
+    job: Job, residual: Scalar, observables: tuple[str, ...], sketches: bool, memory: Any
 ) -> State:
-    return loop.begin(job.problem, job.start(job.problem), residual, observables, sketches)
+    x = job.start(job.problem)
+    return loop.begin(job.problem, x, residual, observables, sketches, memory)
 
 
 def _iterate(
@@ -173,7 +175,8 @@ def _run_compiled(
         return state
 
     observables, sketches = _observables(problem, theories), len(theories) > 1
-    state = loop.begin(frozen, start(frozen), np.inf, observables, sketches)
+    memory = frozen_theories[-1].first_memory()
+    state = loop.begin(frozen, start(frozen), np.inf, observables, sketches, memory)
     state = (
         lax.while_loop(lambda s: s.running, take_turns, state)
         if sketches
@@ -199,4 +202,7 @@ def _run_compiled(
         partial(equations, *lax.stop_gradient((problem, theories[0]))) if sketches else None,
     )
     x = unpack(vector)
-    return job.finish(problem, x, green(problem, x, state.origin), outcome), outcome
+    g = green(problem, x, state.origin)
+    if memory is not None:  # once more, for the derivatives of what it measured
+        memory = theories[-1].respond(problem, x.sigma, g, state.memory).memory
+    return job.finish(problem, x, g, outcome._replace(memory=memory)), outcome

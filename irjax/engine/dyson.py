@@ -27,11 +27,13 @@ def static_mu(problem: Problem, sigma: SelfEnergy, known: Any = None) -> jax.Arr
     """The fixed μ, or else that of the static levels F + Re Σ̃(iν₀).
 
     Measured from here, μ follows the levels as they move, and stays in the middle of a gap.
+    A pole of Σ̃ in the gap would throw it about, so a theory that may have one takes F alone.
     """
     if problem.model.count is None:
         assert problem.model.mu is not None
         return problem.model.mu
-    static = problem.like_h(sigma.fock + problem.lowest(sigma.dynamic))
+    dynamic = problem.lowest(sigma.dynamic) if problem.miscount is None else 0
+    static = problem.like_h(sigma.fock + dynamic)
     # The shift answers for changes of the count.
     return free_mu(problem, static, host.stop_gradient(problem.model.count), known)
 
@@ -64,6 +66,10 @@ def resolvent(problem: Problem, sigma: SelfEnergy, mu: jax.Array) -> jax.Array:
     identity = xp.eye(h.shape[-1], dtype=mu.dtype)
     nu = problem.axis.fermions.frequencies.reshape(-1, *[1] * h.ndim)
     xi = sigma.fock - mu.reshape(-1, *[1] * (h.ndim - 1)) * identity
+
+    if problem.model.is_local:
+        inverse_g = 1j * nu * identity - xi - sigma.dynamic
+        return problem.symmetrised(problem.model.local_green(inverse_g))
 
     def at_points(xi: jax.Array, nu: jax.Array, dynamic: jax.Array) -> jax.Array:
         if problem.model.is_scalar:

@@ -46,7 +46,9 @@ def resolution(problem: Problem) -> Scalar:
 
 def fewest_carriers(problem: Problem) -> jax.Array:
     """Beside the errors of the count, fewer cannot place μ."""
-    return xp.clip(resolution(problem) + 300 * problem.axis.accuracy, FEW, _PLENTY)
+    errors = resolution(problem) + 300 * problem.axis.accuracy
+    errors += 0 if problem.miscount is None else problem.miscount / 100
+    return xp.clip(errors, FEW, _PLENTY)
 
 
 def is_gapped(problem: Problem, count: Count, held: jax.Array) -> jax.Array:
@@ -58,6 +60,7 @@ def is_met(problem: Problem, count: Count, held: jax.Array) -> jax.Array:
     errors = (
         10 * (problem.settings.tol / problem.model.unit + FEW) + 1010 * problem.axis.accuracy
     )
+    errors += 0 if problem.miscount is None else problem.miscount
     allowed = xp.where(is_gapped(problem, count, held), errors, resolution(problem))
     return xp.abs(count.excess) <= allowed
 

@@ -28,10 +28,16 @@ class State(NamedTuple):
     converged: jax.Array
     running: jax.Array
     sketching: Sketching | None
+    memory: Any  # the theory's
 
 
 def begin(
-    problem: Problem, x: Unknowns, residual: Scalar, observables: Any, sketches: bool
+    problem: Problem,
+    x: Unknowns,
+    residual: Scalar,
+    observables: Any,
+    sketches: bool,
+    memory: Any,
 ) -> State:
     """`residual` is that of x, as far as it is known."""
     return State(
@@ -44,6 +50,7 @@ def begin(
         converged=xp.array(False),
         running=xp.array(True),
         sketching=Sketching.start(problem, x.sigma.dynamic, residual) if sketches else None,
+        memory=memory,
     )
 
 
@@ -54,6 +61,8 @@ def advance(problem: Problem, theory: Theory, state: State) -> State:
         argument, lift = _argument(state.sketching, g.iw)
         sketch = _respond(problem, theory, argument, sigma.own)
         response = sketch._replace(dynamic=_estimate(state.sketching, sketch.dynamic, lift))
+    elif state.memory is not None:
+        response = theory.respond(problem, sigma, g, state.memory)
     else:
         respond = _respond if theory.compilable else _call
         response = respond(problem, theory, g.iw, sigma.own)
@@ -70,8 +79,12 @@ def is_turn_of(theory: Theory, state: State) -> jax.Array:
 def equations(problem: Problem, theory: Theory, x: Unknowns, end: State) -> Unknowns:
     """What the solution obeys. It is only for derivatives, at the x where the loop ended."""
     g = green(problem, x, end.origin)
-    image = _image(problem, g, theory(problem, g.iw, x.sigma.own))
-    return Unknowns(image, next_shift(problem, x.shift, g.iw, end.search.held))
+    if end.memory is None:
+        response = theory(problem, g.iw, x.sigma.own)
+    else:
+        response = theory.respond(problem, x.sigma, g, end.memory)
+    shift = next_shift(problem, x.shift, g.iw, end.search.held)
+    return Unknowns(_image(problem, g, response), shift)
 
 
 def last_evaluated(problem: Problem, state: State) -> Unknowns:
@@ -144,11 +157,14 @@ def _conclude(
         converged,
         running=iteration.can_go_on & (~settled | moved | (may_yet_be_met & ~met).any()),
         sketching=sketching,
+        memory=response.memory,
     )
 
 
 def _image(problem: Problem, g: Green, response: Response) -> SelfEnergy:
-    return SelfEnergy(problem.model.fock_matrix(g.rho), response.dynamic, response.own)
+    fock = problem.model.fock_matrix(g.rho)
+    fock = fock if response.static is None else fock + response.static
+    return SelfEnergy(fock, response.dynamic, response.own)
 
 
 def _unpacked(problem: Problem, state: State, vector: jax.Array) -> SelfEnergy:

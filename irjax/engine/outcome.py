@@ -1,6 +1,6 @@
 """Whether the end of the loop is a solution, and if not, why."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -36,6 +36,7 @@ class Outcome(NamedTuple):
     miscount: jax.Array  # the electrons of one spin that are off; zero if the count is met
     causal: jax.Array
     wrong_sign: jax.Array  # of Im Σ̃ as a whole, however small it is
+    memory: Any = None  # the theory's
 
 
 def outcome_of(
@@ -47,23 +48,30 @@ def outcome_of(
     converged = state.converged & has_decayed(diagnosis) & causal
     report = Convergence(converged, iteration.steps, iteration.residuals)
     wrong_sign = trace(problem.lowest(dynamic)).imag.mean() > 10 * problem.settings.tol
-    outcome = Outcome(report, diagnosis, missed.max(), causal, wrong_sign)
+    outcome = Outcome(report, diagnosis, missed.max(), causal, wrong_sign, state.memory)
     return problem.devices.split(outcome, None)
 
 
 def diagnosis_of(problem: Problem, g_iw: jax.Array, dynamic: jax.Array) -> Diagnosis:
     g_l, sigma_l = (telling_columns(problem.fit(x)) for x in (g_iw, dynamic))
-    return diagnose_columns(problem.axis, g_l, sigma_l, problem.model.sigma_scale)
+    return diagnose_columns(
+        problem.axis, g_l, sigma_l, problem.model.sigma_scale, problem.noise
+    )
 
 
 def diagnose_columns(
-    axis: HalfAxis, g_l: jax.Array, sigma_l: jax.Array, sigma_scale: Scalar
+    axis: HalfAxis,
+    g_l: jax.Array,
+    sigma_l: jax.Array,
+    sigma_scale: Scalar,
+    noise: Scalar = 0.0,
 ) -> Diagnosis:
-    return diagnose_solution(axis.significance, g_l, xp.hstack([sigma_l, sigma_scale * g_l]))
+    sigma_l = xp.hstack([sigma_l, sigma_scale * g_l])
+    return diagnose_solution(axis.significance, g_l, sigma_l, noise=noise)
 
 
 def explain(outcome: Outcome, tol: Scalar) -> str:
-    report, diagnosis, miscount, causal, wrong_sign = outcome
+    report, diagnosis, miscount, causal, wrong_sign, _ = outcome
     if report.converged:
         return str(diagnosis)
     if wrong_sign and not causal and not window_fault(diagnosis):

@@ -74,25 +74,35 @@ def theory_of(
             f"{type(function).__name__}."
         )
     g = jax.eval_shape(lambda p: convention.green(p, p.blank().sigma.dynamic), problem)
-    concrete = host.is_concrete(problem, others)
+    closed = opened(lambda g: _checked(function(g), g, convention), (g,), problem, others)
+    return (
+        _Uncompiled(function, convention)
+        if closed is None
+        else OwnTheory(closed, convention)
+    )
+
+
+def opened(function: Callable[..., Any], examples: tuple[Any, ...], *inputs: Any) -> Any:
+    """With what it closes over as leaves, in which a solution can be differentiated.
+
+    It is None if neither those nor the inputs of the solve are traced.
+    """
+    concrete = host.is_concrete(inputs)
     try:
-        program = jax.make_jaxpr(lambda g: _checked(function(g), g, convention))(g)
+        program, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
     except Exception:
         if not concrete:
             raise
-        return _Uncompiled(
-            function, convention
-        )  # it needs values, or fails again when called
+        return None  # it needs values, or fails again when called
     if concrete and not is_traced(program.consts):
-        return _Uncompiled(function, convention)
+        return None
+    equations, structure = program.jaxpr, jax.tree.structure(shapes)
 
-    # What it closes over becomes an argument, in which the solution is differentiated.
-    equations = program.jaxpr
+    def closed(captured: Any, *arguments: Any) -> Any:
+        leaves = jax.core.eval_jaxpr(equations, captured, *jax.tree.leaves(arguments))
+        return structure.unflatten(leaves)
 
-    def closed(captured: Any, g: jax.Array) -> jax.Array:
-        return jax.core.eval_jaxpr(equations, captured, g)[0]
-
-    return OwnTheory(Partial(closed, list(program.consts)), convention)
+    return Partial(closed, list(program.consts))
 
 
 def _checked(sigma: Any, g: jax.Array, convention: Convention) -> jax.Array:

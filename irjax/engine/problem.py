@@ -54,6 +54,12 @@ class Model:
     always_guarded: ClassVar[bool] = False
     # Whether Σ̃ costs far more than the rest of an iteration.
     is_costly: ClassVar[bool] = True
+    # Whether its matrices are the local ones of a lattice, so that G is `local_green`.
+    is_local: ClassVar[bool] = False
+
+    def local_green(self, inverse_g: jax.Array) -> jax.Array:
+        """From iν + μ - F - Σ̃(iν)."""
+        raise NotImplementedError
 
     def fock_matrix(self, rho: jax.Array) -> jax.Array:
         raise NotImplementedError
@@ -107,6 +113,10 @@ class Problem:
     axis: HalfAxis
     settings: Settings
     count_tol: Scalar  # how well the count is to be met, and the residual that this needs
+    # For a theory of strong correlations, whose Σ̃ may have poles in a gap: by how much its
+    # count may be off there.
+    miscount: Scalar | None = None
+    noise: Scalar = 0.0  # of Σ̃, below which its IR coefficients need not fall
 
     @property
     def devices(self) -> Devices:
@@ -168,6 +178,8 @@ class Response(NamedTuple):
     own: jax.Array | None = None  # the next value of the theory's own unknown
     settled: Any = True  # whether that unknown is near enough to its solution
     observed: Any = ()  # the values of `Theory.observables`
+    static: jax.Array | None = None  # what it adds to the model's F
+    memory: Any = None  # see `Theory.respond`
 
 
 class Theory:
@@ -184,6 +196,20 @@ class Theory:
     is_sketch: ClassVar[bool] = False
 
     def __call__(self, problem: Problem, g_iw: jax.Array, own: jax.Array | None) -> Response:
+        raise NotImplementedError
+
+    def first_memory(self) -> Any:
+        """A tree of arrays for a theory that defines `respond`, and else None."""
+        return None
+
+    def respond(
+        self, problem: Problem, sigma: SelfEnergy, g: Green, memory: Any
+    ) -> Response:
+        """In place of a call, for a theory that needs the Σ and μ that made G.
+
+        `memory` is that of its last response: not an unknown, but where its own searches
+        begin, and what it measured. It may run on the host, and compiles what it needs.
+        """
         raise NotImplementedError
 
     def functional(self, problem: Problem, g_iw: jax.Array) -> jax.Array:

@@ -128,7 +128,9 @@ class ShiftSearch(NamedTuple):
         held |= leaking | _is_doped(problem)
         moves = wrong & (exact | (excess > _SIGNIFICANT * residual)) & ~stuck & ~held
         secant = self.secant.after(problem, count, moves)
-        secant = Secant.start(xp.where(held, placed.shift, 0)).where(
+        # A Mott gap need not lie where the static levels have theirs.
+        stays = held | (problem.miscount is not None)
+        secant = Secant.start(xp.where(stays, placed.shift, 0)).where(
             held | self.held, secant
         )
         return ShiftSearch(secant, held, leaking), (moves | leaks).any()

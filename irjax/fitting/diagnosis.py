@@ -132,9 +132,11 @@ def diagnose(
     return in_basis(verdict, basis)
 
 
-def diagnose_solution(significance: jax.Array, *coefficients: jax.Array) -> Diagnosis:
+def diagnose_solution(
+    significance: jax.Array, *coefficients: jax.Array, noise: Scalar = 0.0
+) -> Diagnosis:
     """The worst of these [l, column]. It has no basis until `in_basis` gives it one."""
-    tol = max(_NEGLIGIBLE_TAIL, 100 * working_rounding())
+    tol = noise + max(_NEGLIGIBLE_TAIL, 100 * working_rounding())
     return reduce(worse_of, (_measure(x, x[:0], significance, tol) for x in coefficients))
 
 

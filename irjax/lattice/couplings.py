@@ -42,7 +42,7 @@ def checked_interaction(interaction: Any, sites: Any, orbitals: int) -> tuple[An
     """One array for all the sites, or a tuple with one for each; and their orbitals."""
     is_list = isinstance(interaction, list | tuple) and len(interaction) > 0
     is_list = is_list and all(np.ndim(v) == 4 for v in interaction)
-    arrays = tuple(map(_checked_array, interaction if is_list else [interaction]))
+    arrays = tuple(map(checked_array, interaction if is_list else [interaction]))
     sizes = [len(v) for v in arrays]
     if sites is None:
         if sum(sizes) != orbitals:
@@ -79,15 +79,15 @@ def _checked_sites(sites: Any, orbitals: int) -> Sites:
     return found
 
 
-def _checked_array(v: Any) -> jax.Array:
+def checked_array(v: Any, name: str = "interaction") -> jax.Array:
     try:
-        v = as_inexact(v, "interaction")
+        v = as_inexact(v, name)
     except ValueError:  # a ragged list
         v = np.zeros(0)
     if v.ndim != 4 or len(set(v.shape)) > 1 or not v.size:
         raise ValueError(
-            "interaction must be (ab|cd) with four equal axes, as from lattice.kanamori, or "
-            f"a list of such arrays; got shape {v.shape}."
+            f"{name} must be (ab|cd) with four equal axes, as from lattice.kanamori; got "
+            f"shape {v.shape}."
         )
     _require_small(len(v))
 
@@ -99,7 +99,7 @@ def _checked_array(v: Any) -> jax.Array:
     return inspected(
         v,
         is_hermitian,
-        "interaction must be finite, with (ab|cd) = (cd|ab) = (ba|dc)*. Check the order of "
+        f"{name} must be finite, with (ab|cd) = (cd|ab) = (ba|dc)*. Check the order of "
         "its indices: in this notation, (aa|bb) is the repulsion of two densities.",
     )
 

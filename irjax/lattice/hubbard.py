@@ -60,7 +60,7 @@ class Hubbard(Frozen):
             dispersion=dispersion,
             u=real_number(u, "u"),
             mu=None if mu is None else real_number(mu, "mu"),
-            filling=None if filling is None else _checked_filling(filling),
+            filling=None if filling is None else checked_filling(filling),
             v=None if v is None else _checked_v(v, dispersion.shape),
         )
 
@@ -131,7 +131,7 @@ def bare_interaction(model: Hubbard) -> jax.Array:
     return model.u if model.v is None else model.u + (model.v + inverted(model.v)) / 2
 
 
-def _checked_filling(value: Any) -> jax.Array:
+def checked_filling(value: Any) -> jax.Array:
     return inspected(
         real_number(value, "filling"),
         lambda filling: (filling > 0) & (filling < 2),

@@ -25,6 +25,7 @@ def _secant_of_exp(a: Any, b: Any) -> Any:
 
 EXP = Function(lambda x: xp.exp(x), _secant_of_exp)
 LOG = Function(lambda x: xp.log(x), lambda a, b: 1 / _secant_of_exp(xp.log(a), xp.log(b)))
+INVERSE_ROOT = Function(lambda x: x**-0.5, lambda a, b: -1 / (a * b**0.5 + b * a**0.5))
 
 
 @cache
@@ -65,8 +66,12 @@ def function_of(f: Function, x: Any, basis: Any) -> Any:
     """In coordinates. Its derivative is right where eigenvalues meet."""
     if len(basis) == 1:
         return f.value(x)
-    apply = _applied if host.is_active() else _differentiable
-    return coordinates_of(apply(f, matrices_of(x, basis)), basis)
+    return coordinates_of(applied(f, matrices_of(x, basis)), basis)
+
+
+def applied(f: Function, a: Any) -> Any:
+    """The same of matrices."""
+    return (_applied if host.is_active() else _differentiable)(f, a)
 
 
 def value_and_slope(f: Function, x: Any, basis: Any) -> tuple[Any, Any]:

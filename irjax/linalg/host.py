@@ -162,6 +162,11 @@ def vmap(f: Callable[..., Any], *stacks: Any) -> Any:
     return jax.tree.map(lambda *x: np.stack(x), *values)
 
 
+def in_turn(f: Callable[..., Any], *stacks: Any) -> Any:
+    """The same, one row after another."""
+    return vmap(f, *stacks) if is_active() else lax.map(lambda rows: f(*rows), stacks)
+
+
 def blank(f: Callable[..., Any], *arguments: Any) -> Any:
     """What stands for f's value before a loop's first trip. The host needs nothing."""
     if is_active():

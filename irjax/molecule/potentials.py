@@ -56,8 +56,8 @@ def thermodynamics(system: Hamiltonian, result: Result) -> Thermodynamics:
     sound = require_converged(result.converged) & required(
         method != METHODS.index(own_theory.NAME),
         lambda: (
-            "A self-energy of your own has no known functional, so it gives no free energy. "
-            "Use hartree_fock, gf2 or gw, or integrate the energy over β."
+            "A self-energy of your own, or SEET's, has no known functional, so it gives no "
+            "free energy. Use hartree_fock, gf2 or gw, or integrate the energy over β."
         ),
     )
     inputs = system, orthonormal_model(system, None), half_axis(result.basis)

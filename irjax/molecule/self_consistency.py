@@ -116,7 +116,7 @@ def solve_with(
     file = (
         None
         if checkpoint is None
-        else partial(_checkpoint, checkpoint, name, system, bases, model)
+        else partial(checkpoint_of, checkpoint, name, system, bases, model)
     )
     result: Result = driver.solve(job, theories, bases, file)
     energy = checked_if_differentiated(partial(require_room, gradient=True), result.energy)
@@ -154,7 +154,7 @@ _CONVENTION = own_theory.Convention(
 )
 
 
-def _checkpoint(
+def checkpoint_of(
     path: Any, method: str, system: Hamiltonian, bases: FiniteTempBasisSet, model: Model
 ) -> Checkpoint:
     """Of v it holds the mean fields of a dense matrix, which all its factors share."""

@@ -47,6 +47,11 @@ class Transforms:
     def frequencies(self) -> jax.Array:
         return self._matrices.frequencies / self.beta
 
+    @property
+    def reduced_frequencies(self) -> jax.Array:
+        """βν."""
+        return self._matrices.frequencies
+
     def to_times(self, values: jax.Array) -> jax.Array:
         return self._from_frequencies(self._matrices.to_times / self.beta, values)
 

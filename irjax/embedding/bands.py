@@ -1,0 +1,123 @@
+"""One band that is known only by its density of states."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from irjax._arrays import working_rounding
+from irjax._checks import finite_real, inspected, positive_number, real_number
+from irjax._pytree import Frozen
+from irjax.embedding.impurity import WINDOW_IN_BANDWIDTHS
+from irjax.lattice.hubbard import checked_filling, require_mu_or_filling
+from irjax.sampling.basis_set import FiniteTempBasisSet
+from irjax.sampling.model_bases import bases_covering, require_concrete
+
+
+class _Band(Frozen):
+    u: jax.Array
+    mu: jax.Array | None
+    filling: jax.Array | None
+
+    def choose_bases(self, beta: float, eps: float | None = None) -> FiniteTempBasisSet:
+        """Bases whose ω_max covers the spectra of G and Σ."""
+        beta, edges = positive_number(beta, "beta"), self._edges
+        require_concrete(self)
+        u = abs(float(self.u))
+        if self.filling is None:
+            width = np.ptp(np.append(edges(), np.asarray(self.mu)))
+        else:  # the μ of a nearly empty or full band lies outside it
+            filling = float(self.filling)
+            width = np.ptp(edges()) - np.log(min(filling, 2 - filling)) / beta
+        return bases_covering(beta, float(beta * WINDOW_IN_BANDWIDTHS * (width + u)), eps)
+
+    def _edges(self) -> Any:
+        raise NotImplementedError
+
+    def _set_couplings(self, u: Any, mu: Any, filling: Any) -> None:
+        require_mu_or_filling(mu, filling)
+        self._set(
+            u=real_number(u, "u"),
+            mu=None if mu is None else real_number(mu, "mu"),
+            filling=None if filling is None else checked_filling(filling),
+        )
+
+    def __repr__(self) -> str:
+        fixed = f"mu={self.mu}" if self.filling is None else f"filling={self.filling}"
+        return f"{type(self).__name__}(u={self.u}, {fixed})"
+
+
+@dataclass(frozen=True, eq=False, repr=False, init=False)
+class Bethe(_Band):
+    """The Hubbard model on the Bethe lattice, whose band is a semicircle from -2t to 2t.
+
+    Give either `mu` or `filling`. Change a field with `dataclasses.replace`.
+
+    Attributes:
+        u: The on-site interaction U.
+        mu: The chemical potential, which is U/2 at half filling.
+        filling: Electrons per site, of both spins: between 0 and 2.
+        hopping: t.
+    """
+
+    _leaves = ("u", "mu", "filling", "hopping")
+    u: jax.Array
+    mu: jax.Array | None
+    filling: jax.Array | None
+    hopping: jax.Array
+
+    def __init__(
+        self, u: Any, mu: Any = None, *, filling: Any = None, hopping: Any = 1.0
+    ) -> None:
+        self._set_couplings(u, mu, filling)
+        self._set(hopping=real_number(hopping, "hopping"))
+
+    def _edges(self) -> Any:
+        return np.array([-2, 2]) * float(self.hopping)
+
+
+@dataclass(frozen=True, eq=False, repr=False, init=False)
+class DensityOfStates(_Band):
+    """A Hubbard model whose band has this density of states. The rest is as for `Bethe`.
+
+    Attributes:
+        energies: Ascending, at any spacing.
+        dos: The density there, which is linear in between and zero outside. It is scaled to
+            hold one state of each spin.
+    """
+
+    _leaves = ("energies", "dos", "u", "mu", "filling")
+    energies: jax.Array
+    dos: jax.Array
+    u: jax.Array
+    mu: jax.Array | None
+    filling: jax.Array | None
+
+    def __init__(
+        self, energies: Any, dos: Any, u: Any, mu: Any = None, *, filling: Any = None
+    ) -> None:
+        self._set_couplings(u, mu, filling)
+        energies, dos = finite_real(energies, "energies"), finite_real(dos, "dos")
+        if energies.ndim != 1 or len(energies) < 2 or dos.shape != energies.shape:
+            raise ValueError(
+                "energies and dos must be two lists of one length, at least 2, but have "
+                f"shapes {energies.shape} and {dos.shape}."
+            )
+        self._set(
+            energies=inspected(
+                energies,
+                lambda x: (x[1:] > x[:-1]).all(),
+                "energies must ascend. Sort them, and remove repeated ones.",
+            ),
+            dos=inspected(
+                dos,
+                lambda x: (
+                    (x.max() > 0) & (x.min() >= -(working_rounding() ** 0.5) * x.max())
+                ),
+                "dos must not be negative, nor zero everywhere. Clip what smearing left below.",
+            ),
+        )
+
+    def _edges(self) -> Any:
+        return np.asarray(self.energies)[[0, -1]]

@@ -1,0 +1,187 @@
+"""Newton's method for Δ(z) = V (z - ε)⁻¹ V†, and the derivative of its solution.
+
+A small bath leaves a large misfit, for which Gauss-Newton steps converge slowly. A loop
+around the fit needs it to its last digits, so these steps have the exact Hessian.
+"""
+
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from irjax.linalg import host
+from irjax.linalg.hermitian import generators
+from irjax.linalg.host import xp
+from irjax.linalg.sequential import unbatched
+from irjax.linalg.stacks import eigh
+
+_STEPS, _AT_ONCE = 60, 64
+_DEGENERATE = 1e-4
+
+
+class Target(NamedTuple):
+    frequencies: Any
+    values: Any  # [ν, a, b]
+    weights: Any  # [ν]
+    reach: Any  # no level lies further from zero
+
+
+class Levels(NamedTuple):
+    energies: Any
+    couplings: Any  # [a, level]
+
+
+class _Directions(NamedTuple):
+    energies: Any  # [parameter, level, level]
+    couplings: Any  # [parameter, a, level]
+
+
+class _Curvature(NamedTuple):
+    """The Hessian is diag(values) in the columns of `frame`."""
+
+    frame: Any
+    values: Any
+    pull: Any  # the gradient there
+
+
+def hybridisation(z: Any, levels: Levels) -> Any:
+    scaled = levels.couplings / (z[:, None, None] - levels.energies)
+    return xp.matmul(scaled, levels.couplings.conj().T)
+
+
+def misfit(target: Target, levels: Levels) -> Any:
+    return xp.linalg.norm(_residual(target, levels))
+
+
+def polished(target: Target, levels: Levels) -> Levels:
+    """The stationary point nearby. One that symmetry makes a saddle is kept."""
+    every = _directions(*levels.couplings.shape, xp.iscomplexobj(levels.couplings), 1)
+    eps = xp.finfo(levels.energies.dtype).eps
+    rounding = 8 * eps * xp.linalg.norm(target.values * target.weights[:, None, None])
+
+    def advance(state: Any) -> Any:
+        count, _, damping, size, levels = state
+        directions = _free(every, xp.diag(~_is_held(target, levels, every)))
+        frame, values, pull = _curvature(target, levels, directions)
+        is_level = (values < 0) & (xp.abs(pull) < 1e-5 * size)
+        step = -pull / (xp.abs(values) + damping + 1e-9) * xp.where(is_level, -1, 1)
+        energies, couplings = _change(directions, xp.matmul(frame, step))
+        energies = levels.energies + xp.diagonal(energies).real
+        trial = Levels(
+            xp.clip(energies, -target.reach, target.reach), levels.couplings + couplings
+        )
+        new_size = misfit(target, trial)
+        is_better = new_size <= size + rounding
+        going = xp.linalg.norm(pull) > 1e-9 * size + rounding
+        damping = xp.where(is_better, damping / 10, 5 * damping + 0.1)
+        kept = host.select(is_better, (new_size, trial), (size, levels))
+        return count + 1, going & (count < _STEPS) & (damping < 1e12), damping, *kept
+
+    size = misfit(target, levels)
+    start = 0, xp.isfinite(size), 0 * size, size, levels
+    return host.while_loop(lambda state: state[1], advance, start)[-1]
+
+
+def with_derivatives(target: Target, levels: Levels) -> tuple[Levels, Any]:
+    """For ascending levels that fit the target; and a zero matrix that adds to diag(ε).
+
+    Between degenerate levels, that matrix has the part of the derivative that energies and
+    couplings cannot hold.
+    """
+    (size, count), dtype = levels.couplings.shape, levels.couplings.dtype
+    if host.is_active():
+        return levels, xp.zeros((count, count), dtype)
+    fixed, x = host.stop_gradient(target), levels.energies
+    at_bound = xp.abs(x) >= fixed.reach
+    near = _DEGENERATE * (xp.abs(x) + xp.abs(fixed.frequencies).min())
+    directions = _free(
+        _directions(size, count, xp.iscomplexobj(levels.couplings), size),
+        (xp.abs(x[:, None] - x) < xp.minimum(near[:, None], near)) & ~xp.diag(at_bound),
+    )
+    frame, values, _ = unbatched(_curvature, fixed, levels, directions)
+    x += at_bound * xp.sign(x) * (target.reach - fixed.reach)
+    jacobian, residual, _ = _expansion(target, levels._replace(energies=x), directions)
+    pull = xp.matmul(xp.matmul(residual, jacobian), frame)
+    known = xp.abs(values) > 1e-9
+    step = (host.stop_gradient(pull) - pull) * known / xp.where(known, values, 1)
+    energies, couplings = _change(directions, xp.matmul(frame, step))
+    own = xp.diagonal(energies)
+    return Levels(x + own.real, levels.couplings + couplings), energies - xp.diag(own)
+
+
+@cache
+def _directions(size: int, count: int, is_complex: bool, band: int) -> _Directions:
+    """ε may change within so many diagonals, since no more levels can be degenerate."""
+    distance = np.abs(np.subtract.outer(*[np.arange(count)] * 2))
+    energies = generators(count, is_complex)
+    energies = energies[~(energies * (distance >= band)).any(axis=(1, 2))]
+    couplings = np.eye(size * count).reshape(-1, size, count)
+    couplings = np.concatenate([couplings] + [1j * couplings] * is_complex)
+    return _Directions(
+        np.pad(energies, [(0, len(couplings)), (0, 0), (0, 0)]).astype(couplings.dtype),
+        np.pad(couplings, [(len(energies), 0), (0, 0), (0, 0)]),
+    )
+
+
+def _free(directions: _Directions, allowed: Any) -> _Directions:
+    return _Directions(directions.energies * allowed, xp.asarray(directions.couplings))
+
+
+def _is_held(target: Target, levels: Levels, every: _Directions) -> Any:
+    """Whether a level presses against its bound."""
+    x = levels.energies
+    own = _Directions(*(xp.asarray(y[: len(x)]) for y in every))
+    jacobian, residual, _ = _expansion(target, levels, own)
+    return (xp.abs(x) >= target.reach) & (xp.matmul(residual, jacobian) * x < 0)
+
+
+def _change(directions: _Directions, step: Any) -> list[Any]:
+    return [xp.einsum("t,tap->ap", step, x) for x in directions]
+
+
+def _residual(target: Target, levels: Levels) -> Any:
+    mismatch = hybridisation(1j * target.frequencies, levels) - target.values
+    return mismatch * target.weights[:, None, None]
+
+
+def _expansion(target: Target, levels: Levels, directions: _Directions) -> tuple[Any, ...]:
+    """The Jacobian, the residual, and the residual times the second derivatives.
+
+    With R = (z - ε)⁻¹, the change of Δ at second order is (δV + V R δε) R (δV† + δε R V†).
+    """
+    parts = []
+    d_energies, d_couplings = (x[:, None] for x in directions)
+    for start in range(0, len(target.frequencies), _AT_ONCE):
+        part = Target(*(x[start : start + _AT_ONCE] for x in target[:3]), target.reach)
+        r = 1 / (1j * part.frequencies[:, None, None] - levels.energies)
+        before, after = levels.couplings * r, levels.couplings.conj() * r
+        left = d_couplings + xp.einsum("zap,tpq->tzaq", before, d_energies[:, 0])
+        right = d_couplings.conj() + xp.einsum("zbq,tpq->tzbp", after, d_energies[:, 0])
+        weights, residual = part.weights[:, None, None], _residual(part, levels)
+        first = xp.matmul(d_couplings, after.mT) + xp.matmul(before, right.mT)
+        pulled = xp.matmul(residual.conj().mT * weights, left) * r
+        rows = [x.reshape(len(left), -1) for x in (first * weights, pulled, right)]
+        parts.append((rows[0].T, residual.ravel(), xp.matmul(rows[1], rows[2].T).real))
+    jacobians, residuals, seconds = zip(*parts, strict=True)
+    jacobian, residual = map(xp.concatenate, (jacobians, residuals))
+    second = xp.stack(seconds).sum(axis=0)
+    real = (xp.concatenate([x.real, x.imag]) for x in (jacobian, residual))
+    return *real, second + second.T
+
+
+def _curvature(target: Target, levels: Levels, directions: _Directions) -> _Curvature:
+    """In a frame from the Jacobian's singular vectors, which saves half the digits."""
+    jacobian, residual, second = _expansion(target, levels, directions)
+    tiny = xp.finfo(residual.dtype).tiny ** 0.4
+    lengths = (xp.sum(jacobian**2, axis=0) + xp.abs(xp.diagonal(second))) ** 0.5
+    scale = (lengths > tiny) / xp.maximum(lengths, tiny)
+    second, missing = second * scale * scale[:, None], max(0, len(scale) - len(residual))
+    scaled = xp.pad(xp.nan_to_num(jacobian * scale), [(0, missing), (0, 0)])
+    u, s, vh = xp.linalg.svd(scaled, full_matrices=False)
+    eps = xp.finfo(s.dtype).eps
+    norms = (s**2 + eps**0.5 * xp.abs(second).max() + (100 * eps) ** 2) ** 0.5
+    frame = vh.T / norms
+    hessian = xp.diag((s / norms) ** 2) + xp.matmul(frame.T, xp.matmul(second, frame))
+    values, turn = eigh(hessian)
+    pull = xp.matmul(residual, u[: len(residual)]) * s / norms
+    return _Curvature(scale[:, None] * xp.matmul(frame, turn), values, xp.matmul(pull, turn))

@@ -1,0 +1,165 @@
+"""Dynamical mean-field theory."""
+
+import os
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+from jax.tree_util import Partial
+
+from irjax._arrays import real_dtype
+from irjax._checks import finite_real, whole_number
+from irjax.embedding import options
+from irjax.embedding.dmft_result import DmftResult, result_of_one_band, result_of_orbitals
+from irjax.embedding.dmft_start import start_of
+from irjax.embedding.double_counting import NAMES
+from irjax.embedding.local import Lattice, Local, local_model, site_sizes
+from irjax.embedding.solvers import Function
+from irjax.embedding.theory import embedded
+from irjax.engine import driver
+from irjax.engine.checkpoint import Checkpoint
+from irjax.lattice.hubbard import Hubbard
+from irjax.lattice.multi_orbital import MultiOrbital
+from irjax.sampling.basis_set import FiniteTempBasisSet
+from irjax.sampling.half_axis import half_axis
+from irjax.sampling.model_bases import require_bases
+from irjax.solve.iteration import Callback, Settings
+
+
+def dmft(
+    model: Lattice,
+    bases: FiniteTempBasisSet,
+    *,
+    bath: int | None = None,
+    solver: Function | None = None,
+    double_counting: Any = None,
+    start: DmftResult | str | None = None,
+    tol: float | None = None,
+    max_iterations: int = 200,
+    mixing: float = 0.7,
+    mixing_depth: int = 8,
+    callback: Callback | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+) -> DmftResult:
+    """Solve paramagnetic DMFT: each site is an impurity, whose G is the lattice's local one.
+
+    The result has first derivatives in `model`, in β through `bases.rescale`, and in
+    whatever `solver` closes over. The last five keywords are those of `molecule.gw`.
+
+    Args:
+        model: A `Bethe`, a `DensityOfStates`, a `lattice.Hubbard` or a `MultiOrbital`.
+        bath: The levels for each interacting orbital. By default 5 for one orbital on a
+            site, 2 for two or three, and 1 for more.
+        solver: In place of exact diagonalisation, `ipt` or a function `solver(site, bases)`.
+            It returns Σ̃ like the `Site`'s hybridisation, and Hartree-Fock is added; or the
+            static Σ and Σ̃ as a pair. In a direct call it may use NumPy, and may be noisy if
+            `tol` is above its noise.
+        double_counting: For a `MultiOrbital`: "fll", "amf", "held", "hartree-fock", "none",
+            or a potential for all sites or for each. By default it is "none", or
+            "hartree-fock" if the model has `hartree_fock=False`.
+        start: "metal", which is the default, "insulator", or an earlier result.
+        tol: Stop when no element of Σ changes by more than this. The default is 1e-8; with 8
+            or more orbitals in an impurity 1e-6, and in single precision 1e-3.
+    """
+    _require_lattice(model)
+    require_bases(bases, jax.tree.leaves(model)[0])
+    sizes = site_sizes(model)
+    levels = _levels(bath, solver, sizes)
+    tol = (
+        options.default_tol(sizes, levels if solver is None else [0]) if tol is None else tol
+    )
+    settings = Settings.checked(tol, mixing, mixing_depth, max_iterations, callback)
+    local = local_model(model, *_double_counting(double_counting, model, len(sizes)))
+    first = start_of(start, local.h.shape[-1], bases)
+
+    problem = options.problem_of(local, half_axis(bases.basis_f), settings)
+    solvers = [
+        options.solver_for(solver, x, 1, bases, tol, problem, first) for x in local.sites
+    ]
+    memory = options.first_memory(local.sites, levels, 1, getattr(start, "baths", ()))
+    theory = embedded(None, local.sites, solvers, memory, None)
+    finish = result_of_orbitals if isinstance(model, MultiOrbital) else result_of_one_band
+    file = None
+    if checkpoint is not None:
+        file = partial(_checkpoint, checkpoint, model, local, levels, solver is None, bases)
+    result: DmftResult = driver.solve(
+        driver.Job(problem, first, Partial(finish)), (theory,), bases, file
+    )
+    options.warn_if_baths_are_small(result)
+    return result
+
+
+def _require_lattice(model: Any) -> None:
+    if not isinstance(model, Lattice):
+        raise TypeError(
+            "model must be an embedding.Bethe or DensityOfStates, or a lattice.Hubbard or "
+            f"MultiOrbital; got {type(model).__name__}. For a molecule or crystal, use seet."
+        )
+    if isinstance(model, Hubbard) and model.v is not None:
+        raise ValueError("DMFT takes only a local interaction. Leave v out of the model.")
+    if np.ndim(model.mu if model.filling is None else model.filling):
+        raise ValueError("This is a batch of models. Call dmft under jax.vmap.")
+
+
+def _levels(bath: Any, solver: Any, sizes: list[int]) -> list[int]:
+    if solver is not None:
+        options.require_no_bath(bath)
+        return [0] * len(sizes)
+    if bath is None:
+        levels = [size * {1: 5, 2: 2, 3: 2}.get(size, 1) for size in sizes]
+    else:
+        levels = [size * whole_number(bath, "bath", minimum=0) for size in sizes]
+    options.require_solvable(sizes, levels)
+    return levels
+
+
+def _double_counting(choice: Any, model: Lattice, sites: int) -> tuple[str, Any]:
+    """A name, and a potential for each site."""
+    zeros = np.zeros(sites, real_dtype())
+    if choice is None:
+        # The μ of a Hubbard model is measured from the Hartree shift.
+        is_static = getattr(model, "hartree_fock", not isinstance(model, Hubbard))
+        return "none" if is_static else "hartree-fock", zeros
+    if not isinstance(model, MultiOrbital):
+        raise ValueError("With one band, a double counting only shifts μ. Leave it out.")
+    if isinstance(choice, str):
+        if choice not in NAMES:
+            raise ValueError(
+                f"double_counting must be a number or one of {', '.join(NAMES)}; got "
+                f"{choice!r}."
+            )
+        return choice, zeros
+    shifts = finite_real(choice, "double_counting")
+    if shifts.shape not in ((), (sites,)):
+        raise ValueError(
+            f"double_counting must be one number, or one for each of the {sites} sites."
+        )
+    return "none", zeros + shifts
+
+
+def _checkpoint(
+    path: Any,
+    model: Lattice,
+    local: Local,
+    levels: list[int],
+    is_exact: bool,
+    bases: FiniteTempBasisSet,
+) -> Checkpoint:
+    run = {
+        "model": type(model).__name__,
+        "solver": "exact" if is_exact else "custom",
+        "bath levels": levels,
+        "double counting": local.double_counting,
+        "mu": model.mu,
+        "filling": model.filling,
+    }
+
+    def flat(tree: Any) -> Any:
+        return np.concatenate([np.ravel(x) for x in jax.device_get(jax.tree.leaves(tree))])
+
+    fingerprint = {
+        "band": flat((local.h, local.band, local.shifts)),
+        "interaction": flat([(site.orbitals, site.v) for site in local.sites]),
+    }
+    return Checkpoint.of(path, "DMFT", bases, run, fingerprint)

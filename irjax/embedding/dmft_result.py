@@ -1,0 +1,133 @@
+"""What DMFT returns."""
+
+from dataclasses import dataclass
+from typing import Any, cast
+
+import jax
+
+from irjax.basis.finite_temp import FiniteTempBasis
+from irjax.embedding.bath import Bath
+from irjax.embedding.local import Local
+from irjax.embedding.options import baths_for_user
+from irjax.engine.energy import dynamic_energy, expectation
+from irjax.engine.outcome import Outcome
+from irjax.engine.problem import Green, Problem, Unknowns
+from irjax.fitting.diagnosis import Diagnosis, basis_of
+from irjax.linalg.host import xp
+from irjax.linalg.stacks import inverse
+from irjax.solve.convergence import Convergence
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, repr=False)
+class DmftResult(Convergence):
+    """A self-consistent solution, with `converged`, `iterations` and `residuals`.
+
+    Its functions are the local ones. For a `MultiOrbital` model they are matrices [a, b] over
+    all the orbitals of a cell; for one band they are numbers.
+
+    Attributes:
+        mu: The chemical potential, as the model defines it.
+        filling: Electrons in a cell, of both spins.
+        double_occupancy: ⟨n↑ n↓⟩, of each interacting orbital in the order of the sites. With
+            several on a site and a solver of your own, it is NaN.
+        energy: ⟨H⟩ of a cell, by Galitskii and Migdal, with no term for a double counting.
+        density_matrix: Summed over spin.
+        frequencies: The positive sampling frequencies ν.
+        g_iw: Ĝ of one spin on them.
+        sigma_iw: The dynamic self-energy Σ̃, likewise.
+        sigma_static: The rest of Σ, less the double counting.
+        g_l, sigma_l: The coefficients of G and Σ̃ in `basis`, to evaluate them anywhere.
+        baths: The `Bath` of each site. A solver of your own leaves them empty.
+        bath_error: The largest of their errors.
+        weight_left_out: The largest that the Krylov method left out on a site.
+        diagnosis: Whether G and Σ̃ fit in the basis.
+        beta: The inverse temperature.
+    """
+
+    mu: jax.Array
+    filling: jax.Array
+    double_occupancy: jax.Array
+    energy: jax.Array
+    density_matrix: jax.Array
+    frequencies: jax.Array
+    g_iw: jax.Array
+    sigma_iw: jax.Array
+    sigma_static: jax.Array
+    g_l: jax.Array
+    sigma_l: jax.Array
+    baths: tuple[Bath, ...]
+    bath_error: jax.Array
+    weight_left_out: jax.Array
+    diagnosis: Diagnosis
+    beta: jax.Array
+    _misfit: jax.Array
+    _mu_from_levels: jax.Array  # from the mean level of the mean field
+
+    @property
+    def basis(self) -> FiniteTempBasis:
+        """The fermionic basis of the calculation."""
+        return basis_of(self.diagnosis, self.beta)
+
+    def __repr__(self) -> str:
+        return (
+            f"DmftResult(double_occupancy={self.double_occupancy}, "
+            f"converged={self.converged}, iterations={self.iterations})"
+        )
+
+
+def measured_fields(memory: Any) -> dict[str, Any]:
+    """Those that the result of SEET has too."""
+    return {
+        "baths": baths_for_user(memory),
+        "bath_error": xp.stack([x.bath.error.max() for x in memory]).max(),
+        "weight_left_out": xp.stack([x.left_out for x in memory]).max(),
+        "_misfit": xp.stack([x.misfit for x in memory]).max(),
+    }
+
+
+def result_of_one_band(
+    problem: Problem, x: Unknowns, g: Green, outcome: Outcome
+) -> DmftResult:
+    return _result((..., 0, 0, 0), problem, x, g, outcome)
+
+
+def result_of_orbitals(
+    problem: Problem, x: Unknowns, g: Green, outcome: Outcome
+) -> DmftResult:
+    return _result((..., 0, slice(None), slice(None)), problem, x, g, outcome)
+
+
+def _result(
+    index: Any, problem: Problem, x: Unknowns, g: Green, outcome: Outcome
+) -> DmftResult:
+    model, axis, sigma = cast(Local, problem.model), problem.axis, x.sigma
+    nu, identity = axis.fermions.frequencies, xp.eye(model.h.shape[-1], dtype=g.mu.dtype)
+    z = (1j * nu + g.mu[0])[:, None, None, None] * identity
+    hybridisation = z - sigma.fock - sigma.dynamic - inverse(g.iw)
+    static = sigma.fock - model.h
+    energy = expectation(model, model.h + (static + model.counted_twice(g.rho)) / 2, g.rho)
+    energy += dynamic_energy(model, axis, 2 * hybridisation + sigma.dynamic, g.iw)
+
+    pairs = xp.concatenate([site.pairs for site in outcome.memory])
+    report, filling = outcome.report, 2 * xp.trace(g.rho[0]).real
+    return DmftResult(
+        report.converged,
+        report.iterations,
+        report.residuals,
+        mu=g.mu[0] if model.mu is None else model.mu[0],
+        filling=filling,
+        double_occupancy=pairs[index[-1]],
+        energy=energy,
+        density_matrix=2 * g.rho[index],
+        frequencies=nu,
+        g_iw=g.iw[index],
+        sigma_iw=sigma.dynamic[index],
+        sigma_static=static[index],
+        g_l=problem.fit(g.iw)[index],
+        sigma_l=problem.fit(sigma.dynamic)[index],
+        diagnosis=outcome.diagnosis,
+        beta=axis.beta,  # type: ignore[arg-type]
+        _mu_from_levels=g.mu[0] - xp.diagonal(model.fock_matrix(g.rho)[0]).real.mean(),
+        **measured_fields(outcome.memory),
+    )

@@ -1,0 +1,222 @@
+"""An impurity by full diagonalisation, in NumPy or JAX.
+
+    G_ab(z) = Σ_mn (p_m + p_n) ⟨m|c_a|n⟩⟨n|c†_b|m⟩ / (z + E_m - E_n)
+
+A change of H turns levels that are far apart into each other. Among levels that are close,
+it acts as a matrix-valued change of their energy. So nothing is divided by a small spacing,
+and the derivative holds where levels meet.
+"""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from irjax._arrays import matmul
+from irjax.embedding.averages import (
+    Averages,
+    Transitions,
+    green_of,
+    joined,
+    normal_ordering,
+    weighted_overlaps,
+)
+from irjax.embedding.multiplets import Block, Link, blocks_of, links_of
+from irjax.linalg import host
+from irjax.linalg.host import xp
+from irjax.linalg.sparse import sparse_product
+from irjax.linalg.special import log_sum_exp, reciprocal
+from irjax.linalg.stacks import eigh
+
+_EMPTY = 1e-20  # the host skips transitions between states with less weight
+_TOGETHER = 2**22  # so many poles share one sum, which saves compiling one for each link
+
+
+class _Levels(NamedTuple):
+    energies: Any
+    vectors: Any
+    weights: Any  # of one member of each multiplet
+
+
+def averages(h: Any, v: Any, nu: Any) -> Averages:
+    return _averages(h, v, nu)[0] if host.is_active() else _differentiable(h, v, nu)
+
+
+def transitions(h: Any, v: Any, orbitals: int) -> Iterator[tuple[int, Transitions]]:
+    """Those of the first orbitals, with their spin."""
+    levels = _diagonalised(h, v)[1]
+    for link in links_of(h.shape[-1], orbitals, len(h)):
+        yield link.spin, _transitions(link, levels)
+
+
+def _averages(h: Any, v: Any, nu: Any) -> tuple[Averages, list[_Levels]]:
+    (log_z, levels), blocks = _diagonalised(h, v), _blocks(h, v)
+    g = [
+        sum(green_of(nu, joined([_transitions(x, levels) for x in links])) for links in spin)
+        for spin in _grouped_links(h, v)
+    ]
+    densities = (xp.matmul(u * p, u.conj().T) for _, u, p in levels)
+    energy = sum(
+        block.multiplicity * xp.sum(x.weights * x.energies)
+        for block, x in zip(blocks, levels, strict=True)
+    )
+    return Averages(log_z, energy, xp.stack(g, 1), *_observed(h, v, densities)), levels
+
+
+def _blocks(h: Any, v: Any) -> list[Block]:
+    return blocks_of(h.shape[-1], len(v), len(h))
+
+
+def _hamiltonians(h: Any, v: Any) -> Iterator[Any]:
+    terms = xp.append(h + normal_ordering(v, h.shape[-1]), v / 2)
+    for block in _blocks(h, v):
+        yield sparse_product(block.terms, terms).reshape(block.size, -1)
+
+
+def _diagonalised(h: Any, v: Any) -> tuple[Any, list[_Levels]]:
+    solved = list(map(eigh, _hamiltonians(h, v)))
+    log_z = log_sum_exp(
+        xp.concatenate(
+            [
+                xp.log(float(block.multiplicity)) - energies
+                for block, (energies, _) in zip(_blocks(h, v), solved, strict=True)
+            ]
+        )
+    )
+    return log_z, [_Levels(e, u, xp.exp(-e - log_z)) for e, u in solved]
+
+
+def _observed(h: Any, v: Any, densities: Iterator[Any]) -> tuple[Any, Any]:
+    """ρ and the double occupancies, which are linear in the density of each block."""
+    terms: Any = sum(
+        block.multiplicity * sparse_product(block.terms.T, density.T.ravel())
+        for block, density in zip(_blocks(h, v), densities, strict=True)
+    )
+    hops, m = terms[: h.size].reshape(h.shape), len(v)
+    squares = xp.einsum("aaaa->a", terms[h.size :].reshape(v.shape))
+    pairs = (squares - xp.diagonal(hops.sum(axis=0))[:m]).real / 2
+    return hops.mT * (len(h) / 2), pairs
+
+
+def _grouped_links(h: Any, v: Any) -> list[list[list[Link]]]:
+    """[spin][group]."""
+    blocks, groups = _blocks(h, v), [[[]] for _ in h]  # type: ignore[var-annotated]
+
+    def poles(links: list[Link]) -> int:
+        return sum(blocks[x.source].size * blocks[x.target].size for x in links) * len(v)
+
+    for link in links_of(h.shape[-1], len(v), len(h)):
+        if poles(groups[link.spin][-1]) > _TOGETHER:
+            groups[link.spin].append([])
+        groups[link.spin][-1].append(link)
+    return groups
+
+
+def _elements(link: Link, source: Any, target: Any) -> Any:
+    """⟨n|c†_a|m⟩ as [a, n, m], between these vectors."""
+    created = sparse_product(link.creators, source)
+    shape = link.creators.shape[0] // len(target), len(target), source.shape[1]
+    return xp.matmul(target.conj().T, created.reshape(shape))
+
+
+def _transitions(link: Link, levels: list[_Levels]) -> Transitions:
+    source, target = levels[link.source], levels[link.target]
+
+    def between(m: slice, n: slice) -> Transitions:
+        weights = link.factor * (target.weights[n, None] + source.weights[m])
+        a = _elements(link, source.vectors[:, m], target.vectors[:, n]) * weights**0.5
+        energies = target.energies[n, None] - source.energies[m]
+        return Transitions(energies.ravel(), a.reshape(len(a), energies.size))
+
+    if not host.is_active():
+        return between(slice(None), slice(None))
+    m, n = (xp.sum(~(x.weights < _EMPTY)) for x in (source, target))
+    parts = [between(slice(m), slice(None))]
+    return joined([*parts, between(slice(m, None), slice(n))])
+
+
+@jax.custom_jvp
+def _differentiable(h: Any, v: Any, nu: Any) -> Averages:
+    return _compiled(h, v, nu)[0]
+
+
+_compiled = jax.jit(_averages)
+
+
+@_differentiable.defjvp
+def _differentiable_jvp(primals: Any, tangents: Any) -> tuple[Averages, Averages]:
+    value, levels = _compiled(*primals)
+    return value, _change(value, levels, primals[2], *tangents[:2])
+
+
+class _Perturbation(NamedTuple):
+    turn: Any  # of the vectors, between levels that are far apart
+    splitting: Any  # the change of H, between those that are close
+    density: Any  # the change of exp(-H) / Z, at fixed Z
+
+
+def _perturbation(levels: _Levels, change: Any) -> _Perturbation:
+    energies, u, p = levels
+    change, spacing = matmul(u.conj().T, matmul(change, u)), energies - energies[:, None]
+    close = jnp.abs(spacing) < jnp.finfo(p.dtype).eps ** (1 / 3)
+    turn = change * jnp.where(close, 0, 1 / jnp.where(close, 1, spacing))
+    splitting = change * close
+    density = turn * (p - p[:, None]) - splitting * ((p + p[:, None]) / 2)
+    return _Perturbation(turn, splitting, matmul(u, matmul(density, u.conj().T)))
+
+
+@jax.jit
+def _change(value: Averages, levels: list[_Levels], nu: Any, dh: Any, dv: Any) -> Averages:
+    moves = list(map(_perturbation, levels, _hamiltonians(dh, dv)))
+    shifts = [
+        block.multiplicity * x.weights * jnp.diagonal(move.splitting).real
+        for block, x, move in zip(_blocks(dh, dv), levels, moves, strict=True)
+    ]
+    shift, energies = jnp.concatenate(shifts), jnp.concatenate([x.energies for x in levels])
+    log_z = -shift.sum()
+    g = jnp.stack(
+        [
+            sum(_change_of_g(links, levels, moves, nu) for links in spin)
+            for spin in _grouped_links(dh, dv)
+        ],
+        axis=1,
+    )
+    rho, pairs = _observed(dh, dv, (move.density for move in moves))
+    return Averages(
+        log_z,
+        jnp.sum(shift * (1 + value.energy - energies)),
+        g - log_z * value.g,
+        rho - log_z * value.rho,
+        pairs - log_z * value.pairs,
+    )
+
+
+def _change_of_g(
+    links: list[Link], levels: list[_Levels], moves: list[_Perturbation], nu: Any
+) -> Any:
+    def of_link(link: Link) -> tuple[Any, ...]:
+        source, target = levels[link.source], levels[link.target]
+        right, left = moves[link.source], moves[link.target]
+        a = _elements(link, source.vectors, target.vectors)
+        p_m, p_n = link.factor * source.weights, link.factor * target.weights[:, None]
+        turned = matmul(a, right.turn) - matmul(left.turn, a)
+        before, after = matmul(a, right.splitting) / 2, matmul(left.splitting, a) / 2
+        simple = (p_m + p_n) * turned - p_m * before - p_n * after
+        terms = target.energies[None, :, None] - source.energies, a, simple
+        return tuple(x.reshape(len(x), -1) for x in (*terms, (p_m + p_n) * (after - before)))
+
+    parts = zip(*map(of_link, links), strict=True)
+    energies, a, simple, double = (jnp.concatenate(x, axis=1) for x in parts)
+
+    @jax.checkpoint  # or a gradient would keep every denominator
+    def at(nu: Any) -> Any:
+        r = reciprocal(1j * nu - energies[0])
+        terms = (simple, r), (double, r * r)
+        half = sum(weighted_overlaps(a, x, w) for x, w in terms)
+        if not jnp.iscomplexobj(a):
+            return half + jnp.transpose(half)
+        return half + sum(weighted_overlaps(x, a, w) for x, w in terms)
+
+    return lax.map(at, nu)

@@ -1,0 +1,130 @@
+"""The Krylov method under jit, grad and vmap, through callbacks to the host.
+
+Which states are populated depends on the values, so no program of fixed shapes holds it.
+"""
+
+from collections.abc import Callable
+from functools import lru_cache, partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from irjax.embedding import full, krylov, krylov_derivative
+from irjax.embedding.averages import Averages
+from irjax.embedding.lanczos import Unconverged
+from irjax.embedding.thermal_states import FEW_STATES, Ensemble, TooWarm, ensemble_of
+from irjax.linalg import host
+from irjax.solve.real_vector import to_real_vector
+
+
+def averages(h: Any, v: Any, nu: Any, tol: float, or_full: bool) -> tuple[Averages, Any]:
+    """With the weight that is left out. Under tracing, a failure gives NaN."""
+    if host.is_active():
+        return _averages(tol, or_full, h, v, nu)
+    return _differentiable(tol, or_full, h, v, nu)
+
+
+def _averages(tol: float, or_full: bool, h: Any, v: Any, nu: Any) -> tuple[Averages, Any]:
+    if not (np.isfinite(h).all() and np.isfinite(v).all()):
+        return _failed(_blank(h, v, nu))
+    try:
+        ensemble = ensemble_of(h, v, tol, *[FEW_STATES] * or_full)
+        return krylov.averages(ensemble, nu, tol), np.float64(ensemble.left_out)
+    except TooWarm:
+        if not or_full:
+            raise
+        return full.averages(h, v, nu), np.float64(0)
+    except Unconverged:
+        return _failed(_blank(h, v, nu))
+
+
+def _blank(h: Any, v: Any, nu: Any) -> tuple[Averages, Any]:
+    real, m = np.zeros((), nu.dtype), len(v)
+    g = np.zeros((len(nu), len(h), m, m), np.result_type(real, 1j))
+    return Averages(real, real, g, np.zeros(h.shape, h.dtype), np.zeros(m, nu.dtype)), real
+
+
+def _failed(blank: Any) -> Any:
+    return jax.tree.map(lambda x: np.full(x.shape, np.nan, x.dtype), blank)
+
+
+def _called_back(f: Callable[..., Any], like: Any, *arguments: Any) -> Any:
+    def call(*arguments: Any) -> Any:
+        arguments = jax.tree.map(lambda x: np.asarray(x) * np.float64(1), arguments)
+        if not all(np.isfinite(x).all() for x in jax.tree.leaves(arguments)):
+            return _failed(like)
+        try:
+            with host.in_numpy(), np.errstate(all="ignore"):
+                found = f(*arguments)
+        except (TooWarm, Unconverged):
+            return _failed(like)
+        return jax.tree.map(lambda x, y: np.asarray(x, y.dtype), found, like)
+
+    like = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), like)
+    return jax.pure_callback(call, like, *arguments, vmap_method="sequential")
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _differentiable(tol: float, or_full: bool, h: Any, v: Any, nu: Any) -> Any:
+    return _called_back(partial(_averages, tol, or_full), _blank(h, v, nu), h, v, nu)
+
+
+@_differentiable.defjvp
+def _differentiable_jvp(tol: float, or_full: bool, primals: Any, tangents: Any) -> Any:
+    # A callback has no derivative of its own, so a second one must not reach it.
+    h, v, nu = lax.stop_gradient(primals)
+    value, left_out = _differentiable(tol, or_full, *primals)
+    known = h, v, lax.stop_gradient(value), nu
+
+    def forward(change: Any) -> Averages:
+        return _called_back(partial(_change, tol), value, *known, change)
+
+    def backward(cotangent: Averages) -> Any:
+        return _called_back(partial(_gradient, tol), (h, v), *known, cotangent)
+
+    change = _linear_map(forward, backward, tuple(tangents[:2]), known[2])
+    return (value, left_out), (change, jnp.zeros_like(left_out))
+
+
+def _linear_map(forward: Any, backward: Any, x: Any, like: Any) -> Any:
+    """forward(x), with its transpose. Of JAX's hooks, only a linear solve takes both."""
+    (b, as_x), (y, as_y) = to_real_vector(x), to_real_vector(like)
+    size = max(len(b), len(y))
+
+    def padded(tree: Any) -> Any:
+        vector = to_real_vector(tree)[0]
+        return jnp.pad(vector, (0, size - len(vector)))
+
+    def conjugate(tree: Any) -> Any:
+        return jax.tree.map(jnp.conj, tree)
+
+    inputs, outputs = len(b), len(y)
+    solved = lax.custom_linear_solve(
+        lambda b: b,
+        padded(x),
+        lambda _, b: padded(forward(as_x(b[:inputs]))),
+        lambda _, b: padded(conjugate(backward(conjugate(as_y(b[:outputs]))))),
+    )
+    return as_y(solved[:outputs])
+
+
+def _change(tol: float, h: Any, v: Any, value: Averages, nu: Any, change: Any) -> Averages:
+    return krylov_derivative.change_of(_ensemble(h, v, tol), value, nu, tol, *change)
+
+
+def _gradient(tol: float, h: Any, v: Any, value: Averages, nu: Any, cotangent: Any) -> Any:
+    return krylov_derivative.gradient_of(_ensemble(h, v, tol), value, nu, tol, cotangent)
+
+
+def _ensemble(h: Any, v: Any, tol: float) -> Ensemble:
+    """An implicit derivative asks for the same one many times."""
+    return _last_ensemble(*((x.tobytes(), x.dtype, x.shape) for x in (h, v)), tol)
+
+
+@lru_cache(maxsize=1)
+def _last_ensemble(h: Any, v: Any, tol: float) -> Ensemble:
+    h, v = (np.frombuffer(data, dtype).reshape(shape) for data, dtype, shape in (h, v))
+    return ensemble_of(h, v, tol)

@@ -1,0 +1,112 @@
+"""Ways to choose the sets of orbitals for SEET. They work on the host."""
+
+import warnings
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from irjax import crystal, molecule
+from irjax._arrays import is_traced
+from irjax._checks import whole_number
+from irjax.embedding.seet_result import SeetResult
+from irjax.linalg import host
+from irjax.molecule.dependence import orthonormal_frame
+from irjax.molecule.hamiltonian import dropped_orbitals
+
+_DEGENERATE, _WHOLE = 1e-6, 1e-9
+
+
+def natural_orbitals(system: Any, result: Any, sizes: int | Sequence[int]) -> list[Any]:
+    """Sets of so many natural orbitals, the first with the occupations nearest to one.
+
+    Args:
+        result: One of GF2, GW or SEET for this system, or of unrestricted Hartree-Fock. Of a
+            crystal it takes the density matrix within a cell.
+    """
+    sizes = [whole_number(x, "sizes") for x in np.atleast_1d(np.array(sizes, object))]
+    rho, frame = _density(system, result), _frame(system)
+    occupations, orbitals = np.linalg.eigh(frame[1].conj().T @ rho @ frame[1])
+    if not 0 < sum(sizes) <= len(occupations):
+        raise ValueError(
+            f"sizes must add up to between 1 and the {len(occupations)} orbitals."
+        )
+    order = np.argsort(np.abs(occupations - 1), kind="stable")
+    ends, occupations = np.cumsum([0, *sizes]), occupations[order]
+    owners = np.searchsorted(ends, np.arange(len(order)), side="right")
+    parts = np.minimum(occupations, 2 - occupations)
+    is_equal = np.abs(occupations - occupations[:, None]) < _DEGENERATE * parts
+    if parts[ends[-1] - 1] < _WHOLE:
+        raise ValueError(
+            f"Only {np.sum(parts >= _WHOLE)} occupations differ from 0 and 2, so the others "
+            "single out no orbitals. Use a result of gf2 or gw, or smaller sizes."
+        )
+    if (is_equal & (owners != owners[:, None])).any():
+        warnings.warn(
+            "These sizes split a degenerate shell, which breaks the symmetry at random. The "
+            f"occupations are {np.round(occupations[: ends[-1] + 2], 5).tolist()}.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+    return [frame[0] @ orbitals[:, order[a:b]] for a, b in pairwise(ends)]
+
+
+def atomic_orbitals(mean_field: Any, atoms: Any, shells: Any = None) -> Any:
+    """One set: Löwdin's orthogonalised atomic orbitals. Those of different atoms are disjoint.
+
+    Args:
+        mean_field: The one that was given to `from_pyscf`, or its molecule or cell.
+        atoms: An index, from 0, or a list of them.
+        shells: Only these, as PySCF labels them: "3d", ["2s", "2p"] or "2pz".
+    """
+    mol = getattr(mean_field, "mol", mean_field)
+    if not hasattr(mol, "ao_labels"):
+        raise TypeError(
+            f"Expected a mean field, molecule or cell of PySCF, got {type(mol).__name__}."
+        )
+    atoms = [whole_number(x, "atoms", 0) for x in np.atleast_1d(np.array(atoms, object))]
+    if not atoms or max(atoms) >= mol.natm:
+        raise ValueError(f"atoms must be indices from 0 to {mol.natm - 1}, got {atoms}.")
+    labels = {
+        i: x[2] + x[3] for i, x in enumerate(mol.ao_labels(fmt=False)) if x[0] in atoms
+    }
+    wanted = (
+        (shells,) if isinstance(shells, str) else ("",) if shells is None else tuple(shells)
+    )
+    if not wanted or not all(any(x.startswith(y) for x in labels.values()) for y in wanted):
+        known = ", ".join(dict.fromkeys(labels.values()))
+        raise ValueError(f"shells is {shells!r}, but these atoms have the orbitals {known}.")
+    chosen = [i for i, label in labels.items() if label.startswith(wanted)]
+    if hasattr(mol, "lattice_vectors"):  # a crystal's orbitals are Löwdin's already
+        return np.eye(mol.nao)[:, chosen]
+    levels, vectors = np.linalg.eigh(mol.intor_symmetric("int1e_ovlp"))
+    return (vectors / levels**0.5) @ vectors[chosen].T
+
+
+def _density(system: Any, result: Any) -> Any:
+    """Summed over spin, within a cell."""
+    result = result.state if isinstance(result, SeetResult) else result
+    package = crystal if isinstance(system, crystal.Hamiltonian) else molecule
+    if not (isinstance(system, package.Hamiltonian) and isinstance(result, package.Result)):
+        raise TypeError(
+            "natural_orbitals takes a molecule's or crystal's Hamiltonian and its result; got "
+            f"{type(system).__name__} and {type(result).__name__}."
+        )
+    if is_traced(system.overlap if package is molecule else (), result.density_matrix):
+        raise TypeError("Choose the orbitals outside jit, grad and vmap, and pass them in.")
+    rho, n = np.asarray(result.density_matrix, complex), system.n_orbitals
+    if result.energy.ndim or rho.shape[-1] != n:
+        raise ValueError(f"result must be one solution of this system, with {n} orbitals.")
+    rho = rho.mean(axis=-3) if package is crystal else rho
+    rho = rho.reshape(-1, n, n).sum(axis=0)
+    is_real = np.abs(rho.imag).max() < 1e-7 or not np.iscomplexobj(result.density_matrix)
+    return rho.real if is_real else rho
+
+
+def _frame(system: Any) -> tuple[Any, Any]:
+    if getattr(system, "overlap", None) is None:
+        return np.eye(system.n_orbitals), np.eye(system.n_orbitals)
+    with host.in_numpy():
+        overlap = np.asarray(system.overlap) * np.float64(1)
+        return orthonormal_frame(overlap, dropped_orbitals(system))

@@ -1,0 +1,140 @@
+"""Self-energy embedding theory."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from jax.tree_util import Partial
+
+from irjax import crystal, molecule
+from irjax._checks import whole_number
+from irjax.embedding import options
+from irjax.embedding.seet_result import SeetResult, result_of
+from irjax.embedding.solvers import Function
+from irjax.embedding.subspaces import checked_sets
+from irjax.embedding.systems import METHODS, System, starting_from, system_of
+from irjax.embedding.theory import Perturbative, embedded
+from irjax.engine import driver
+from irjax.engine.checkpoint import Checkpoint
+from irjax.molecule.hamiltonian import valence_shape
+from irjax.molecule.self_consistency import checked_mu
+from irjax.sampling.basis_set import FiniteTempBasisSet
+from irjax.sampling.half_axis import half_axis
+from irjax.sampling.model_bases import require_bases
+from irjax.solve.iteration import Callback, Settings
+
+# The default levels for each size of a set. They keep an impurity within ten orbitals.
+_LEVELS = {1: 5, 2: 4, 3: 3, 4: 4, 5: 5, 6: 4, 7: 3, 8: 2, 9: 1}
+
+
+def seet(
+    model: molecule.Hamiltonian | crystal.Hamiltonian,
+    bases: FiniteTempBasisSet,
+    sets: Sequence[Any],
+    *,
+    weak: str = "gf2",
+    bath: int | None = None,
+    solver: Function | str | None = None,
+    start: Any = None,
+    mu: Any = None,
+    tol: float | None = None,
+    max_iterations: int = 200,
+    mixing: float = 0.7,
+    mixing_depth: int = 8,
+    callback: Callback | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+) -> SeetResult:
+    """Solve Σ = Σ_weak + Σ_A (Σ^A_exact - Σ^A_weak), over disjoint sets A of orbitals.
+
+    The result has first derivatives in `model`, `sets`, `mu` and β. `tol` is as for `dmft`,
+    and the keywords after it are those of `molecule.gw`.
+
+    Args:
+        sets: Each has its orbitals as columns, in those of the Hamiltonian, and is made
+            orthonormal. For a crystal they are [i, a] in every cell, or [k, i, a].
+        weak: "gf2", "gw" or "hartree-fock".
+        bath: The levels for each orbital of a set. By default a set of 1 to 6 orbitals has
+            5, 4, 3, 4, 5 or 4 in all, and a larger one those that bring it to ten orbitals.
+        solver: In place of exact diagonalisation, a function as for `dmft`, or the name of a
+            weak method.
+        start: An earlier result of `seet` or of a weak method. By default it is Hartree-Fock.
+    """
+    if not isinstance(model, molecule.Hamiltonian | crystal.Hamiltonian):
+        raise TypeError(
+            f"model must be a molecule's or crystal's Hamiltonian, got {type(model).__name__}."
+            " For a lattice model, use dmft."
+        )
+    require_bases(bases, model.h)
+    for name, x in {
+        "weak": weak,
+        "solver": solver if isinstance(solver, str) else weak,
+    }.items():
+        if not isinstance(x, str) or x not in METHODS:
+            raise ValueError(f"{name} must be 'gf2', 'gw' or 'hartree-fock', got {x!r}.")
+    sets = checked_sets(sets, model)
+    sizes = [x.shape[-1] for x in sets]
+    levels = _levels(model, weak, bath, solver, sizes)
+    tol = options.default_tol(sizes, levels) if tol is None else tol
+    settings = Settings.checked(tol, mixing, mixing_depth, max_iterations, callback)
+    mu = None if mu is None else checked_mu(mu, model.n_electrons)
+
+    system = system_of(model, bases, sets, weak, mu, settings.mixing_depth)
+    if start is not None:
+        state = start.state if isinstance(start, SeetResult) else start
+        system = starting_from(system, model, state, bases)
+    problem = options.problem_of(system.model, half_axis(bases.basis_f), settings)
+    spaces, spins = system.subspaces, len(system.model.h)
+    solvers = [
+        Perturbative(METHODS[solver], x.v_weak)
+        if isinstance(solver, str)
+        else options.solver_for(solver, x, spins, bases, tol, problem, system.start, spaces)
+        for x in spaces
+    ]
+    memory = options.first_memory(spaces, levels, spins, getattr(start, "baths", ()))
+    theory = embedded(system.weak, spaces, solvers, memory, system.weak and METHODS[weak])
+    job = driver.Job(problem, system.start, Partial(result_of, system.state_of))
+    file = None
+    if checkpoint is not None:
+        file = partial(_checkpoint, checkpoint, system, weak, solver, levels)
+    result: SeetResult = driver.solve(job, (theory,), bases, file)
+    options.warn_if_baths_are_small(result)
+    return replace(result, state=system.labelled(result.state))
+
+
+def _levels(model: Any, weak: str, bath: Any, solver: Any, sizes: list[int]) -> list[int]:
+    if solver is not None:
+        options.require_no_bath(bath)
+        return [0] * len(sizes)
+    levels = [
+        _LEVELS.get(size, 0) if bath is None else size * whole_number(bath, "bath", 0)
+        for size in sizes
+    ]
+    if isinstance(model, molecule.Hamiltonian) or len(model.momenta) == 1:
+        is_molecule = isinstance(model, molecule.Hamiltonian)
+        rest = (valence_shape(model)[-1] if is_molecule else model.n_orbitals) - np.array(
+            sizes
+        )
+        # Without any other dynamic Σ, the rest of the system is an exact bath.
+        is_exact = (rest <= 0) | (weak == "hartree-fock" and len(sizes) == 1)
+        levels = np.where(is_exact, np.clip(rest, 0, levels), levels).tolist()
+    options.require_solvable(sizes, levels)
+    return levels
+
+
+def _checkpoint(
+    path: Any, system: System, weak: str, solver: Any, levels: list[int]
+) -> Checkpoint:
+    """Of each set it holds the projector, which does not depend on the order or the signs."""
+    plain = system.checkpoint(path, weak)
+    name = "exact" if solver is None else solver if isinstance(solver, str) else "custom"
+    orbitals = [np.asarray(x.orbitals) for x in system.subspaces]
+    return replace(
+        plain,
+        package=f"SEET {plain.package}",
+        run=plain.run | {"solver": name, "bath levels": levels},
+        fingerprint=plain.fingerprint
+        | {"sets": np.array([x @ x.conj().mT for x in orbitals])},
+    )

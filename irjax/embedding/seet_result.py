@@ -1,0 +1,60 @@
+"""What SEET returns."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+
+from irjax import crystal, molecule
+from irjax.embedding.bath import Bath
+from irjax.embedding.dmft_result import measured_fields
+from irjax.engine.outcome import Outcome
+from irjax.engine.problem import Green, Problem, Unknowns
+from irjax.solve.convergence import Convergence
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, repr=False)
+class SeetResult(Convergence):
+    """A self-consistent solution, with `converged`, `iterations` and `residuals`.
+
+    Attributes:
+        state: The `Result` of the molecule or crystal, with G, Σ, μ and the density matrix.
+        double_occupancies: For each set, ⟨n↑ n↓⟩ of its orbitals. With several in a set and
+            no exact diagonalisation, they are NaN.
+        baths: The `Bath` of each set, with a spin axis in front if the spins may differ.
+        bath_error: The largest of their errors.
+        weight_left_out: The largest that the Krylov method left out in a set.
+    """
+
+    state: molecule.Result | crystal.Result
+    double_occupancies: tuple[jax.Array, ...]
+    baths: tuple[Bath, ...]
+    bath_error: jax.Array
+    weight_left_out: jax.Array
+    _misfit: jax.Array
+
+    @property
+    def energy(self) -> jax.Array:
+        """Galitskii and Migdal's; of a crystal, that of a cell."""
+        return self.state.energy
+
+    def __repr__(self) -> str:
+        return (
+            f"SeetResult(energy={self.energy}, converged={self.converged}, "
+            f"iterations={self.iterations})"
+        )
+
+
+def result_of(
+    state_of: Any, problem: Problem, x: Unknowns, g: Green, outcome: Outcome
+) -> SeetResult:
+    report = outcome.report
+    return SeetResult(
+        report.converged,
+        report.iterations,
+        report.residuals,
+        state=state_of(None, problem, x, g, outcome),
+        double_occupancies=tuple(site.pairs for site in outcome.memory),
+        **measured_fields(outcome.memory),
+    )

@@ -1,0 +1,53 @@
+"""What an impurity solver is given."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+
+from irjax.linalg.host import xp
+from irjax.linalg.stacks import hermitian, inverse
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, repr=False)
+class Site:
+    """Interacting orbitals in a continuous bath: Ĝ⁻¹ = iν - h - Δ(iν) - Σ(iν).
+
+    If the spins may differ, the matrices have a spin axis before a and b.
+
+    Attributes:
+        h: [a, b], which holds -μ and any double counting.
+        v: (ab|cd).
+        frequencies: The positive sampling frequencies ν.
+        hybridisation: Δ on them, as [frequency, a, b].
+        g_iw: The present G of the lattice or molecule in these orbitals, likewise.
+    """
+
+    h: jax.Array
+    v: jax.Array
+    frequencies: jax.Array
+    hybridisation: jax.Array
+    g_iw: jax.Array
+
+    def green(self, sigma: Any = 0.0) -> jax.Array:
+        """Ĝ for this whole self-energy; by default the Weiss field."""
+        z = 1j * self.frequencies.reshape(-1, *[1] * self.h.ndim)
+        identity = xp.eye(len(self.v), dtype=self.frequencies.dtype)
+        return inverse(z * identity - self.h - self.hybridisation - sigma)
+
+    def __repr__(self) -> str:
+        return f"Site(hybridisation={self.hybridisation.shape})"
+
+
+def mean_field(v: Any, rho: Any) -> Any:
+    """Hartree-Fock's, for rho[σ, a, b]. One spin may stand for both."""
+    hartree = xp.einsum("abdc,cd->ab", v, 2 * rho.mean(axis=0))
+    return hartree - xp.einsum("acdb,scd->sab", v, rho)
+
+
+def hermitian_terms(h: Any, v: Any) -> tuple[Any, Any]:
+    """Both in one dtype."""
+    v = v + v.transpose(2, 3, 0, 1)
+    v, dtype = (v + v.transpose(1, 0, 3, 2).conj()) / 4, xp.result_type(h, v)
+    return hermitian(h).astype(dtype), v.astype(dtype)

@@ -1,0 +1,163 @@
+"""Impurity solvers as the loop takes them. Here a site always has its spin axis."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from irjax._arrays import is_traced, real_dtype
+from irjax.embedding.bath import Bath, bath_of, no_levels, with_bath
+from irjax.embedding.bath_newton import Levels, Target
+from irjax.embedding.exact import Method, solved
+from irjax.embedding.site import Site, mean_field
+from irjax.engine.own_theory import opened
+from irjax.engine.problem import Problem
+from irjax.linalg import host
+from irjax.linalg.host import xp
+from irjax.linalg.stacks import trace
+from irjax.sampling.basis_set import FiniteTempBasisSet
+
+Function = Callable[[Site, FiniteTempBasisSet], Any]
+
+
+class Measured(NamedTuple):
+    """What is kept of a solution."""
+
+    bath: Bath  # with a spin axis
+    misfit: Any  # its error, as a share of the largest |Δ| or of the smallest |G⁻¹|
+    pairs: Any  # the double occupancies, or NaN
+    left_out: Any
+
+
+class Answer(NamedTuple):
+    static: Any
+    dynamic: Any
+    measured: Measured
+
+
+class Solver:
+    compilable: ClassVar[bool] = True
+
+    def __call__(self, problem: Problem, site: Site, rho: Any, last: Bath) -> Answer:
+        """`rho` is that of the site's G."""
+        raise NotImplementedError
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Exact(Solver):
+    wmax: Any
+    method: Method = field(metadata={"static": True})
+
+    def __call__(self, problem: Problem, site: Site, rho: Any, last: Bath) -> Answer:
+        return _exact(self.method, host.as_local(self.wmax), problem.axis, site, last)
+
+
+@partial(host.staged, static_argnums=0)
+def _exact(method: Method, wmax: Any, axis: Any, site: Site, last: Bath) -> Answer:
+    nu = host.widened(site.frequencies)
+
+    def of_spin(h: Any, values: Any, *first: Any) -> tuple[Bath, Any]:
+        target = Target(nu, host.widened(values), xp.ones_like(nu), wmax / 2)
+        bath = bath_of(target, Levels(*first))
+        return bath, with_bath(bath, h)
+
+    values, first = site.hybridisation.swapaxes(0, 1), (last.energies, last.couplings)
+    bath, h = host.vmap(of_spin, site.h, values, *host.stop_gradient(first))
+    x = solved(method, h, site.v, axis.beta, axis.fermions.reduced_frequencies)
+    size = xp.maximum(xp.abs(values).max(), 0.1 / xp.abs(site.g_iw).max())
+    misfit = host.stop_gradient(bath.error.max() / size)
+    answer = Answer(x.static, x.dynamic, Measured(bath, misfit, x.pairs, x.left_out))
+    return jax.tree.map(lambda x: x.astype(jax.dtypes.canonicalize_dtype(x.dtype)), answer)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Own(Solver):
+    """A user's function, with the bases that it is given."""
+
+    function: Function
+    bases: FiniteTempBasisSet
+
+    def __call__(self, problem: Problem, site: Site, rho: Any, last: Bath) -> Answer:
+        static, dynamic = self.called(_for_user(site))
+        dynamic = dynamic.reshape(site.g_iw.shape) + 0j
+        static = mean_field(site.v, rho) if static is None else static.reshape(site.h.shape)
+        return without_bath(problem, site, rho, static, dynamic, last)
+
+    def called(self, site: Site) -> Any:
+        return self.function(site, self.bases)
+
+
+class _Uncompiled(Own):
+    compilable: ClassVar[bool] = False
+
+    def called(self, site: Site) -> Any:
+        return host.in_jax(_checked)(self.function, site, self.bases)
+
+
+def own_solver(function: Any, bases: FiniteTempBasisSet, like: Site, *inputs: Any) -> Solver:
+    """`like` has the shapes of its sites."""
+    closed = opened(partial(_checked, function), (_for_user(like), bases), bases, inputs)
+    return _Uncompiled(function, bases) if closed is None else Own(closed, bases)
+
+
+def without_bath(
+    problem: Problem, site: Site, rho: Any, static: Any, dynamic: Any, last: Bath
+) -> Answer:
+    """One orbital has its double occupancy from U ⟨n↑ n↓⟩ = ½ Σ_σ T Σ_n Σ G."""
+    pairs = xp.full(len(site.v), np.nan, site.frequencies.dtype)
+    if len(site.v) == 1:
+        products = trace(dynamic * site.g_iw).mean(axis=1)
+        energy = problem.axis.fermions.matsubara_sum(products) + (static * rho).real.mean()
+        u, free = site.v.real.ravel(), (rho[0] * rho[-1]).real.ravel()
+        pairs = xp.where(u == 0, free, energy / xp.where(u == 0, 1, u))
+    zero = xp.zeros((), site.frequencies.dtype)
+    return Answer(static, dynamic, Measured(last, zero, pairs, zero))
+
+
+def nothing_measured(spins: int, size: int, count: int, is_complex: bool) -> Measured:
+    zero, levels = (
+        np.zeros((), real_dtype()),
+        no_levels(size, count, is_complex and size > 1),
+    )
+    bath = Bath(*levels, zero, np.zeros((count, count), levels.couplings.dtype))
+    bath = jax.tree.map(lambda x: np.stack([x] * spins), bath)
+    return Measured(bath, zero, np.zeros(size, zero.dtype), zero)
+
+
+def _for_user(site: Site) -> Site:
+    if len(site.h) == 2:
+        return site
+    g, hybridisation = site.g_iw[:, 0], site.hybridisation[:, 0]
+    return replace(site, h=site.h[0], hybridisation=hybridisation, g_iw=g)
+
+
+def _checked(function: Function, site: Site, bases: FiniteTempBasisSet) -> tuple[Any, Any]:
+    found = function(site, bases)
+    static, dynamic = (
+        found if isinstance(found, tuple) and len(found) == 2 else (None, found)
+    )
+    shapes = [
+        getattr(x, "shape", np.shape(x) if np.isscalar(x) else None)
+        for x in (static, dynamic)
+    ]
+    allowed = [{site.h.shape}, {site.g_iw.shape}]
+    if site.h.size == 1:
+        allowed = [allowed[0] | {()}, allowed[1] | {site.frequencies.shape}]
+    if shapes[1] not in allowed[1] or (static is not None and shapes[0] not in allowed[0]):
+        got = type(found).__name__ if shapes[1] is None else shapes[static is None :]
+        raise ValueError(
+            f"The solver must return Σ̃(iν) in the shape {site.g_iw.shape} of the site's "
+            f"hybridisation, or a pair of the static Σ as {site.h.shape} and that. Got {got}."
+        )
+
+    def typed(x: Any, like: Any) -> Any:
+        x = jnp.asarray(x) if is_traced(x) else np.asarray(x)
+        return (x if jnp.iscomplexobj(like) else x.real).astype(like.dtype)
+
+    return None if static is None else typed(static, site.h), typed(dynamic, site.g_iw)

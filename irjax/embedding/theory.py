@@ -1,0 +1,155 @@
+"""Self-energy embedding as a theory for the engine. DMFT is its case on Hartree-Fock.
+
+    Σ = Σ_weak + Σ_A (Σ^A_strong - Σ^A_weak)
+
+The strong method sees the rest of the system as a bath Δ, chosen so that with the present
+Σ^A_strong its G would be the projected one.
+"""
+
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, ClassVar
+
+import jax
+
+from irjax._arrays import nan_unless
+from irjax.embedding.site import Site, mean_field
+from irjax.embedding.solvers import Answer, Measured, Solver, without_bath
+from irjax.engine.problem import Green, Model, Problem, Response, SelfEnergy, Theory
+from irjax.linalg import host
+from irjax.linalg.hermitian import packed, unpacked
+from irjax.linalg.host import xp
+from irjax.linalg.stacks import hermitian, inverse, symmetric
+from irjax.molecule.approximation import Approximation
+from irjax.molecule.interaction import Interaction
+from irjax.sampling.half_axis import HalfAxis
+from irjax.solve.fixed_point import fixed_point
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Subspace:
+    """Orthonormal orbitals, with the bare interaction inside them."""
+
+    orbitals: Any  # [*k, i, a]
+    v: Any
+    v_weak: Any  # what the dynamic part of the weak method has of it
+    is_real: bool = field(metadata={"static": True})  # whether its G is symmetric
+
+    def local(self, model: Model, x: Any) -> Any:
+        """Of x[..., σ, *k, i, j]."""
+        x = xp.matmul(self.orbitals.conj().mT, xp.matmul(x, self.orbitals))
+        return x.mean(axis=tuple(range(-2 - len(model.mesh), -2)))
+
+    def operator(self, model: Model, x: Any) -> Any:
+        x = hermitian(self.local(model, x))
+        return x.real if self.is_real else x
+
+    def function(self, model: Model, x: Any) -> Any:
+        x = self.local(model, x)
+        return symmetric(x) if self.is_real else x
+
+    def spread(self, model: Model, x: Any) -> Any:
+        """The way back."""
+        x = x.reshape(*x.shape[:-2], *[1] * len(model.mesh), *x.shape[-2:])
+        return xp.matmul(self.orbitals, xp.matmul(x, self.orbitals.conj().mT))
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Embedded(Theory):
+    weak: Any  # a theory, or None for Hartree-Fock
+    subspaces: tuple[Subspace, ...]
+    solvers: tuple[Solver, ...]
+    first: tuple[Measured, ...]
+    within: Approximation | None  # the weak method in a subspace
+
+    observables: ClassVar[tuple[str, ...]] = ("bath_error",)
+
+    def first_memory(self) -> tuple[Measured, ...]:
+        return self.first
+
+    def respond(
+        self, problem: Problem, sigma: SelfEnergy, g: Green, memory: Any
+    ) -> Response:
+        model, fock = problem.model, problem.model.fock_matrix(g.rho)
+        weak = 0 * g.iw if self.weak is None else _weak(problem, self.weak, g.iw)
+        static, dynamic, measured = 0 * fock, weak, []
+        subspaces = host.as_local(self.subspaces)
+        for space, solver, last in zip(subspaces, self.solvers, memory, strict=True):
+            g_a, rho = space.function(model, g.iw), space.operator(model, g.rho)
+            static_a, weak_a = mean_field(space.v, rho), 0 * g_a
+            if self.within is not None:
+                weak_a = _within(self.within, problem.axis, space.v_weak, g_a)
+
+            identity = xp.eye(len(space.v), dtype=g.mu.dtype)
+            nu, mu = problem.axis.fermions.frequencies, g.mu[:, None, None] * identity
+            strong = space.function(model, sigma.dynamic - weak) + weak_a
+            levels = space.operator(model, sigma.fock) - mu
+            delta = 1j * nu[:, None, None, None] * identity - levels - strong - inverse(g_a)
+            site = Site(space.operator(model, fock) - static_a - mu, space.v, nu, delta, g_a)
+
+            answer = solver(problem, site, rho, last.bath)
+            static = static + space.spread(model, answer.static - static_a)
+            dynamic = dynamic + space.spread(model, answer.dynamic - weak_a)
+            measured.append(answer.measured)
+        error = xp.stack([x.bath.error.max() for x in measured]).max()
+        return Response(
+            problem.symmetrised(dynamic),
+            observed=(error,),
+            static=problem.like_h(static),
+            memory=tuple(measured),
+        )
+
+
+class _Uncompiled(Embedded):
+    compilable: ClassVar[bool] = False
+    is_users: ClassVar[bool] = True
+
+
+def embedded(weak: Any, subspaces: Any, solvers: Any, first: Any, within: Any) -> Embedded:
+    kind = Embedded if all(x.compilable for x in solvers) else _Uncompiled
+    return kind(weak, tuple(subspaces), tuple(solvers), tuple(first), within)
+
+
+@host.compiled
+def _weak(problem: Problem, theory: Theory, g_iw: Any) -> Any:
+    return theory(problem, g_iw, None).dynamic
+
+
+@host.compiled
+def _within(method: Approximation, axis: HalfAxis, v: Any, g_iw: Any) -> Any:
+    """Σ̃(iν) of these orbitals alone, with P and W made anew."""
+    interaction, fermions = Interaction.from_four_index(v[None, None]), axis.fermions
+    if not xp.iscomplexobj(v):
+        sigma = method.self_energy(interaction, axis, fermions.to_times(g_iw))
+        return fermions.to_frequencies(symmetric(sigma))
+    sigma = method.self_energy(interaction, axis, unpacked(fermions.to_times(packed(g_iw))))
+    return unpacked(fermions.to_frequencies(packed(hermitian(sigma)).real))
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Perturbative(Solver):
+    """Hartree-Fock, GF2 or GW, self-consistent in the site's own continuous bath."""
+
+    method: Approximation
+    v_weak: Any
+
+    def __call__(self, problem: Problem, site: Site, rho: Any, last: Any) -> Answer:
+        tol = problem.settings.tol / 100
+        static, dynamic = _self_consistent(self, problem.axis, tol, site)
+        return without_bath(problem, site, rho, static, dynamic, last)
+
+
+@host.compiled
+def _self_consistent(solver: Perturbative, axis: HalfAxis, tol: Any, site: Site) -> Any:
+    def of_green(g: Any) -> tuple[Any, Any]:
+        rho = unpacked(axis.fermions.matsubara_sum(packed(g)))
+        static = mean_field(site.v, rho if xp.iscomplexobj(site.h) else rho.real)
+        return static, _within(solver.method, axis, solver.v_weak, g)
+
+    found = fixed_point(
+        lambda x: of_green(site.green(x[0] + x[1])), of_green(site.g_iw), tol=tol
+    )
+    return jax.tree.map(partial(nan_unless, found.converged), found.value)
