@@ -67,6 +67,28 @@ def of_hubbard(path: str, result: Any, gap: Any) -> None:
             _leading_gap(axes[3], result, gap, has_orbitals and len(mesh) > 1)
 
 
+def of_dmft(path: str, result: Any) -> None:
+    from irjax.embedding.spectra import local_spectrum
+
+    sigma, nu = np.asarray(result.sigma_iw), np.asarray(result.frequencies)
+    unit = "eV" if sigma.ndim > 1 else "$t$"
+    sigma = np.diagonal(sigma, axis1=1, axis2=2) if sigma.ndim > 1 else sigma[:, None]
+    with panels(path, 4) as (left, right, *axes):
+        reach = nu[2]
+        for index, values in enumerate(sigma.T if np.isfinite(result.residual) else ()):
+            found = local_spectrum(result, index)
+            omega, a = np.asarray(found.omega), np.asarray(found.spectrum)
+            reach = max(reach, 1.1 * np.abs(omega[a > a.max() / 300]).max())
+            label = f"orbital {index + 1}" if 1 < sigma.shape[1] <= _NAMED_PAIRS else None
+            plot.spectrum(omega, a, label=label, ax=left)
+            right.plot(nu, values.imag, ".-")
+        left.set(xlim=(-reach, reach), xlabel=rf"$\omega$ in {unit}")
+        left.set_title("local spectrum, by maximum entropy")
+        right.set(xlim=(0, 2 * reach), xlabel=rf"$\nu$ in {unit}")
+        right.set_ylabel(rf"$\mathrm{{Im}}\,\Sigma(i\nu)$ in {unit}")
+        _solution(axes, result, result.g_l, result.sigma_l)
+
+
 def _leading_gap(ax: Any, result: Any, gap: Any, on_surface: bool) -> None:
     from irjax.lattice import gap_in_bands
 

@@ -90,7 +90,8 @@ def add_commands(commands: Any) -> None:
     add("--json", action="store_true", help="print the result as JSON")
 
 
-def add_wannier_options(parser: argparse.ArgumentParser) -> None:
+def add_wannier_options(parser: argparse.ArgumentParser) -> Any:
+    """It returns the `add_argument` of their group."""
     add = parser.add_argument_group("several orbitals, with energies in eV").add_argument
     add(
         "--wannier",
@@ -111,6 +112,7 @@ def add_wannier_options(parser: argparse.ArgumentParser) -> None:
         default=None,
         help="leave out the static self-energy, as for bands from DFT",
     )
+    return add
 
 
 def _run(arguments: argparse.Namespace) -> int:

@@ -15,20 +15,26 @@ from irjax.lattice.hoppings import bloch_sum, checked_mesh
 from irjax.lattice.pairs import Pairs
 
 _OF_ONE_BAND = "v", "t_prime"
-_OF_ORBITALS = "j", "u_prime", "sites", "no_hartree_fock"
+OF_ORBITALS = "j", "u_prime", "sites", "no_hartree_fock"
 _USUAL_ON_A_SITE = 7  # an f shell
 _FEWEST_TIMES, _FEWEST_COPIES = 20, 8
 
 
-def model_of(arguments: argparse.Namespace, default_filling: float) -> Any:
-    for name, value in solving.given(arguments, "t_prime", "v", "u", "j", "u_prime").items():
+def require_fitting_flags(
+    arguments: argparse.Namespace, of_one_band: tuple[str, ...], of_orbitals: tuple[str, ...]
+) -> None:
+    for name, value in solving.given(arguments, *of_one_band, "u", "j", "u_prime").items():
         finite_real(value, _flag(name))
     has_file = arguments.wannier is not None
-    for name in solving.given(arguments, *(_OF_ONE_BAND if has_file else _OF_ORBITALS)):
+    for name in solving.given(arguments, *(of_one_band if has_file else of_orbitals)):
         reason = "is for one band, and not for" if has_file else "needs"
         raise ValueError(f"{_flag(name)} {reason} --wannier.")
+
+
+def model_of(arguments: argparse.Namespace, default_filling: float) -> Any:
+    require_fitting_flags(arguments, _OF_ONE_BAND, OF_ORBITALS)
     fixed = solving.given(arguments, "mu", "filling")
-    if has_file:
+    if arguments.wannier is not None:
         model, couplings = orbitals_of(arguments, fixed)
     else:
         model, couplings = _one_band(arguments, fixed or {"filling": default_filling})

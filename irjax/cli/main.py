@@ -12,6 +12,7 @@ from irjax import __version__
 from irjax.cli import (
     basis,
     check,
+    dmft,
     exchange,
     hubbard,
     molecule,
@@ -52,6 +53,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     basis.add_commands(commands)
     molecule.add_commands(commands)
     hubbard.add_commands(commands)
+    dmft.add_commands(commands)
     tc.add_commands(commands)
     exchange.add_commands(commands)
     spectrum.add_commands(commands)

@@ -13,7 +13,7 @@ from irjax.cli.output import progress, writing
 from irjax.formats.atomic import require_writable, write_atomically
 
 _FORMATS = ("png", "pdf", "svg")
-_OTHER_FILES = ("file", "dos", "output", "checkpoint", "save_system", "wannier")
+_OTHER_FILES = ("file", "dos", "output", "checkpoint", "save_system", "wannier", "start")
 
 
 def add_option(add: Callable[..., Any], subject: str) -> None:

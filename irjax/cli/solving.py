@@ -174,5 +174,6 @@ def in_flags(advice: str) -> str:
     """'Raise max_iterations' becomes 'Raise --max-iterations'."""
     advice = re.sub(r"model\.choose_bases\S* gives [^.]*\.", "Or leave --wmax out.", advice)
     advice = advice.replace("Choose them at a larger beta", "Lower --temperature")
-    keyword = r"(?<=[Rr]aise |lower )(wmax|tol|mixing|max_iterations)"
+    advice = advice.replace("double_counting", "--double-counting")
+    keyword = r"(?<=[Rr]aise |[Ll]ower )(wmax|tol|mixing|max_iterations|bath)"
     return re.sub(keyword, lambda match: "--" + match[0].replace("_", "-"), advice)

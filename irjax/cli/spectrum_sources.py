@@ -183,8 +183,10 @@ def _curve(spectrum: Any, omega: Any, broadening: float) -> dict[str, Any]:
 
 
 def _of_result(arguments: argparse.Namespace, result: Any) -> dict[str, Any]:
+    from irjax.embedding import spectra as of_dmft
     from irjax.lattice.spectra import local_spectrum
 
+    result = result.state if isinstance(result, irjax.embedding.SeetResult) else result
     for name in _TABLE_OPTIONS:
         if vars(arguments)[name] is not None:
             raise ValueError(
@@ -193,6 +195,9 @@ def _of_result(arguments: argparse.Namespace, result: Any) -> dict[str, Any]:
     if isinstance(result, irjax.lattice.Result):
         progress("the density of states of one spin, with omega measured from mu")
         record = _described(arguments, "maxent", local_spectrum(result))
+    elif isinstance(result, irjax.embedding.DmftResult):
+        progress("the local spectrum of one spin, with omega measured from mu")
+        record = _described(arguments, "maxent", of_dmft.local_spectrum(result))
     elif arguments.error_band:
         raise ValueError(
             "--error-band is for a table or a lattice result. Leave it out here."

@@ -107,7 +107,7 @@ def _require_supported(sampling: Sampling, values: Any, shape: tuple[int, ...]) 
     if not is_traced(values):
         if not np.isfinite(values).all():
             raise ValueError("The data hold NaN or infinity. Leave those points out.")
-        if not np.any(values):
+        if not np.asarray(values).any():  # JAX's own would see only the real part
             raise ValueError(
                 "The data are zero everywhere, so there is nothing to continue."
             )

@@ -115,7 +115,7 @@ class DensityOfStates(_Band):
                 lambda x: (
                     (x.max() > 0) & (x.min() >= -(working_rounding() ** 0.5) * x.max())
                 ),
-                "dos must not be negative, nor zero everywhere. Clip what smearing left below.",
+                "dos must not be negative, nor all zero. Clip what smearing left below.",
             ),
         )
 

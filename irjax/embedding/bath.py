@@ -121,7 +121,8 @@ def bath_of(target: Target, first: Levels, follows: bool = True) -> Bath:
     else:
         found = bath_search.following(target, first) if follows else first
         levels, mixing = with_derivatives(target, found)
-    return Bath(*levels, _error(*host.stop_gradient((target, levels))), mixing)
+    error = _error(*host.stop_gradient((target, levels)))
+    return Bath(levels.energies, levels.couplings, error, mixing)
 
 
 def with_bath(bath: Bath, h: Any) -> Any:
@@ -189,7 +190,9 @@ def _target(sampling: Any, values: Any, weights: Any) -> tuple[Target, bool]:
             f"A fit is limited to {MAX_ORBITALS} orbitals and {MAX_POINTS} points. Fit each "
             "block on its own, or leave points out."
         )
-    if not is_traced(values) and not (np.isfinite(values).all() and np.any(values)):
+    if not is_traced(values) and not (
+        np.isfinite(values).all() and np.asarray(values).any()
+    ):
         raise ValueError("values must be finite, and not zero everywhere.")
     matrices = values.reshape(-1, size, size)
     if not isinstance(sampling, MatsubaraSampling):

@@ -15,7 +15,9 @@ from irjax.linalg.host import xp
 from irjax.linalg.sequential import unbatched
 from irjax.linalg.stacks import eigh
 
-_STEPS, _AT_ONCE = 60, 64
+# A symmetry that Δ misses by less than this share is taken to hold.
+ROUNDED = 1e-4
+_STEPS, _PLAIN_STEPS, _AT_ONCE = 60, 5, 64
 _DEGENERATE = 1e-4
 
 
@@ -53,33 +55,62 @@ def misfit(target: Target, levels: Levels) -> Any:
     return xp.linalg.norm(_residual(target, levels))
 
 
+def is_particle_hole_symmetric(target: Target) -> Any:
+    """Then the fit of one orbital is kept so, even if a lopsided one is a little closer."""
+    values = target.values
+    return (xp.abs(values.real).max() < ROUNDED * xp.abs(values).max()) & (
+        values[0].size == 1
+    )
+
+
 def polished(target: Target, levels: Levels) -> Levels:
-    """The stationary point nearby. One that symmetry makes a saddle is kept."""
+    """The minimum nearby, or if Δ is particle-hole symmetric, that among symmetric baths.
+
+    The latter may be a saddle. Plain Newton steps then follow it to what Δ lacks of the
+    symmetry, so that the fit is smooth in Δ.
+    """
     every = _directions(*levels.couplings.shape, xp.iscomplexobj(levels.couplings), 1)
-    eps = xp.finfo(levels.energies.dtype).eps
+    eps, is_symmetric = (
+        xp.finfo(levels.energies.dtype).eps,
+        is_particle_hole_symmetric(target),
+    )
     rounding = 8 * eps * xp.linalg.norm(target.values * target.weights[:, None, None])
 
     def advance(state: Any) -> Any:
-        count, _, damping, size, levels = state
-        directions = _free(every, xp.diag(~_is_held(target, levels, every)))
-        frame, values, pull = _curvature(target, levels, directions)
-        is_level = (values < 0) & (xp.abs(pull) < 1e-5 * size)
-        step = -pull / (xp.abs(values) + damping + 1e-9) * xp.where(is_level, -1, 1)
-        energies, couplings = _change(directions, xp.matmul(frame, step))
-        energies = levels.energies + xp.diagonal(energies).real
-        trial = Levels(
-            xp.clip(energies, -target.reach, target.reach), levels.couplings + couplings
+        count, plain, damping, levels = state
+        is_plain, is_mirrored = plain > 0, is_symmetric & (plain == 0)
+        aim = target._replace(values=target.values - is_mirrored * target.values.real)
+        directions = _free(every, xp.diag(~_is_held(aim, levels, every)))
+        (frame, values, pull), size = (
+            _curvature(aim, levels, directions),
+            misfit(aim, levels),
         )
-        new_size = misfit(target, trial)
-        is_better = new_size <= size + rounding
-        going = xp.linalg.norm(pull) > 1e-9 * size + rounding
+        # A direction in which only a symmetry keeps the gradient at zero is left so.
+        stays = (values < 0) & (is_plain | (xp.abs(pull) < 1e-5 * size))
+        step = pull / (xp.abs(values) + damping * ~is_plain + 1e-9) * xp.where(stays, 1, -1)
+        energies, couplings = _change(directions, xp.matmul(frame, step))
+        energies = xp.clip(
+            levels.energies + xp.diagonal(energies).real, -aim.reach, aim.reach
+        )
+        trial = _mirrored(is_mirrored, Levels(energies, levels.couplings + couplings))
+        is_better = misfit(aim, trial) <= size * (1 + 0.1 * is_plain) + rounding
         damping = xp.where(is_better, damping / 10, 5 * damping + 0.1)
-        kept = host.select(is_better, (new_size, trial), (size, levels))
-        return count + 1, going & (count < _STEPS) & (damping < 1e12), damping, *kept
+        going = (xp.linalg.norm(pull) > 1e-9 * size + rounding) & (damping < 1e12)
+        going &= xp.where(is_plain, is_better & (plain < _PLAIN_STEPS), count < _STEPS)
+        plain = xp.where(going, plain + is_plain, xp.where(is_mirrored, 1, -1))
+        return count + 1, plain, damping, host.select(is_better, trial, levels)
 
     size = misfit(target, levels)
-    start = 0, xp.isfinite(size), 0 * size, size, levels
-    return host.while_loop(lambda state: state[1], advance, start)[-1]
+    start = 0, xp.where(xp.isfinite(size), 0, -1), 0 * size, _mirrored(is_symmetric, levels)
+    return host.while_loop(lambda state: state[1] >= 0, advance, start)[-1]
+
+
+def _mirrored(chosen: Any, levels: Levels) -> Levels:
+    if len(levels.couplings) > 1:
+        return levels
+    order = xp.argsort(levels.energies)
+    x, v = levels.energies[order], xp.abs(levels.couplings[:, order])
+    return host.select(chosen, Levels((x - x[::-1]) / 2, (v + v[:, ::-1]) / 2), levels)
 
 
 def with_derivatives(target: Target, levels: Levels) -> tuple[Levels, Any]:

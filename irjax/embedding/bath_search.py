@@ -13,15 +13,20 @@ from irjax.continuation.data import Data, reduced
 from irjax.continuation.families import Parameters, RealPoles
 from irjax.continuation.kernel import Kernel
 from irjax.continuation.pole_search import refined
-from irjax.embedding.bath_newton import Levels, Target, misfit, polished
+from irjax.embedding.bath_newton import (
+    ROUNDED,
+    Levels,
+    Target,
+    is_particle_hole_symmetric,
+    misfit,
+    polished,
+)
 from irjax.linalg import host
 from irjax.linalg.hermitian import coordinates_of, generators
 from irjax.linalg.host import xp
 from irjax.linalg.sequential import unbatched
 
 _GRID, _STEPS, _TRIAL_STEPS = 100, 150, 60
-# A symmetry that Δ misses by less than this share is taken to hold.
-_ROUNDED = 1e-4
 # A fresh fit replaces the last only if its misfit is so much lower, or a loop would flip.
 _BETTER = 0.7
 
@@ -63,7 +68,7 @@ def _following(target: Target, last: Levels) -> Levels:
     else:
         mixing = xp.abs(values * (1 - xp.eye(size, dtype=scale.dtype))).max()
         searches = (partial(f, target, last) for f in (_by_orbital, _best_of_two))
-        found = host.cond(mixing < _ROUNDED * scale, *searches)
+        found = host.cond(mixing < ROUNDED * scale, *searches)
     energies = xp.where(is_there, found.energies, target.reach)
     return _ascending(Levels(energies, nan_unless(is_finite, found.couplings * is_there)))
 
@@ -102,21 +107,7 @@ def _improved(family: RealPoles, target: Target, levels: Levels) -> Levels:
     v, is_complex = levels.couplings.T, xp.iscomplexobj(levels.couplings)
     amplitudes = (xp.hstack([v.real, v.imag]) if is_complex else v).ravel()
     fit = refined(family, (levels.energies, amplitudes), _STEPS, 1e-3)
-    energies, couplings = _as_levels(fit[:2], is_complex)
-    if len(couplings) == 1:
-        order, is_symmetric = xp.argsort(energies), _is_particle_hole_symmetric(target)
-        x, weights = energies[order], couplings[:, order] ** 2
-        mirrored = (x - x[::-1]) / 2, ((weights + weights[:, ::-1]) / 2) ** 0.5
-        energies, couplings = host.select(is_symmetric, mirrored, (energies, couplings))
-    return polished(target, Levels(energies, couplings))
-
-
-def _is_particle_hole_symmetric(target: Target) -> Any:
-    """Then the fit of one orbital is kept so, even if a lopsided one is a little closer."""
-    values = target.values
-    return (xp.abs(values.real).max() < _ROUNDED * xp.abs(values).max()) & (
-        values.shape[-1] == 1
-    )
+    return polished(target, _as_levels(fit[:2], is_complex))
 
 
 def _as_levels(parameters: Parameters, is_complex: bool) -> Levels:
@@ -135,7 +126,7 @@ def _family(target: Target, is_complex: bool) -> tuple[RealPoles, Any]:
     nu, values, weights, reach = target
     size, eps, lowest = values.shape[-1], xp.finfo(nu.dtype).eps, xp.abs(nu).min()
     basis = generators(size, is_complex)
-    stiffness = 1 + 1e3 * (_is_particle_hole_symmetric(target)).astype(nu.dtype)
+    stiffness = 1 + 1e3 * is_particle_hole_symmetric(target).astype(nu.dtype)
     steps = xp.linspace(-1, 1, 2 * _GRID + 1, dtype=nu.dtype)
     grid = xp.clip(lowest * xp.sinh(xp.arcsinh(reach / lowest) * steps), -reach, reach)
     data = Data(

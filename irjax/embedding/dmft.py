@@ -98,7 +98,7 @@ def _require_lattice(model: Any) -> None:
         )
     if isinstance(model, Hubbard) and model.v is not None:
         raise ValueError("DMFT takes only a local interaction. Leave v out of the model.")
-    if np.ndim(model.mu if model.filling is None else model.filling):
+    if any(x is not None and np.ndim(x) for x in (model.mu, model.filling)):
         raise ValueError("This is a batch of models. Call dmft under jax.vmap.")
 
 

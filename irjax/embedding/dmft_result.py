@@ -23,14 +23,14 @@ from irjax.solve.convergence import Convergence
 class DmftResult(Convergence):
     """A self-consistent solution, with `converged`, `iterations` and `residuals`.
 
-    Its functions are the local ones. For a `MultiOrbital` model they are matrices [a, b] over
-    all the orbitals of a cell; for one band they are numbers.
+    Its functions are the local ones. For a `MultiOrbital` model they are matrices [a, b]
+    over all the orbitals of a cell; for one band they are numbers.
 
     Attributes:
         mu: The chemical potential, as the model defines it.
         filling: Electrons in a cell, of both spins.
-        double_occupancy: ⟨n↑ n↓⟩, of each interacting orbital in the order of the sites. With
-            several on a site and a solver of your own, it is NaN.
+        double_occupancy: ⟨n↑ n↓⟩, of each interacting orbital in the order of the sites.
+            With several on a site and a solver of your own, it is NaN.
         energy: ⟨H⟩ of a cell, by Galitskii and Migdal, with no term for a double counting.
         density_matrix: Summed over spin.
         frequencies: The positive sampling frequencies ν.

@@ -55,7 +55,7 @@ def _metal(problem: Problem) -> Unknowns:
 def _insulator(problem: Problem) -> Unknowns:
     """Each site has two levels, U apart, with μ in the middle."""
     model, (sigma, shift) = cast(Local, problem.model), _metal(problem)
-    rho = green_at(problem, sigma, static_mu(problem, sigma) + shift).rho
+    rho: Any = green_at(problem, sigma, static_mu(problem, sigma) + shift).rho
     if model.count is None:  # the nearest whole filling of each site
         rho = sum(x.spread(model, _whole(x.operator(model, rho))) for x in model.sites)
     fock, dynamic, middles = model.fock_matrix(rho), sigma.dynamic, []

@@ -1,4 +1,4 @@
-"""What a Hamiltonian from density functional theory already holds of a site's interaction."""
+"""What a Hamiltonian from density functional theory already holds of an interaction."""
 
 from typing import Any
 

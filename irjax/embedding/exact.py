@@ -152,7 +152,7 @@ class Solved(NamedTuple):
 
 
 def solved(method: Method, h: Any, v: Any, beta: Scalar, reduced: Any) -> Solved:
-    """`reduced` holds βν. Only the Hermitian part of H acts, which matters to derivatives."""
+    """`reduced` holds βν. Only the Hermitian part of H acts, also in a derivative."""
     h, v, beta = first_order_only(jax.tree.map(host.widened, (h, v, beta)))
     h, v = hermitian_terms(h, v)
     reduced, name, m = host.widened(reduced), method.for_size(h.shape[-1]), len(v)

@@ -28,8 +28,8 @@ class Channel(NamedTuple):
     share: float  # of the G that it adds to
 
     @property
-    def index(self) -> int:
-        """Of that G on the spin axis."""
+    def axis(self) -> int:
+        """Where that G is on the spin axis."""
         return self.spin % len(self.states.sector.h)
 
     def ladder(self, orbitals: int) -> Any:
@@ -80,7 +80,7 @@ def transitions(
             amplitudes = amplitudes if channel.change > 0 else amplitudes.conj()
             poles.append(Transitions(levels, weight**0.5 * amplitudes))
         with host.in_numpy():
-            return channel.index, joined(poles)
+            return channel.axis, joined(poles)
 
     return in_threads(of_channel, channels_of(ensemble))
 

@@ -72,8 +72,8 @@ def change_of(
                 _change_of_resolvent(channel, found, change, turned[:, m], split[:, m])
                 for m, found in enumerate(_resolvents(channel, nu, tol))
             )
-            g[:, channel.index] += part if channel.change > 0 else np.swapaxes(part, 1, 2)
-        shifts = p * np.vecdot(x, pushed, axis=0).real
+            g[:, channel.axis] += part if channel.change > 0 else np.swapaxes(part, 1, 2)
+        shifts = p * np.vecdot(x.T, pushed.T).real
         energy = shifts @ (1 + value.energy - states.energies[: len(p)])
         statics = observed(states.sector, x, 2 * p * (turned - split))
         states.sector.release()
@@ -98,7 +98,7 @@ def gradient_of(
         pull = 2 * p * (pull + (cotangent.pairs @ sector.double_occupancies())[:, None] * x)
         on_turned, on_split, terms = pull, -pull, []
         for channel in channels_of(ensemble._replace(states=[states])):
-            g, target = cotangent.g[:, channel.index], channel.target()
+            g, target = cotangent.g[:, channel.axis], channel.target()
             for m, found in enumerate(_resolvents(channel, nu, tol, target)):
                 pulls, left, right = _pulled_back(
                     channel, found, g if channel.change > 0 else g.mT

@@ -117,7 +117,7 @@ def _pole_sum(spins: list[Transitions], beta: Any, constant: Any) -> PoleSum:
     chosen = chosen[_weights(poles)[chosen] > _NEGLIGIBLE]
     energies, a = _among(poles, chosen)
     is_new = np.diff(energies, prepend=-np.inf) > _SAME * np.abs(energies).max(initial=1)
-    residues = np.zeros((is_new.sum(), len(spins), len(a), len(a)), a.dtype)
+    residues: Any = np.zeros((is_new.sum(), len(spins), len(a), len(a)), a.dtype)
     places = np.cumsum(is_new) - 1, owners[chosen]
     np.add.at(residues, places, a.T.conj()[:, :, None] * a.T[:, None])
     return PoleSum(energies[is_new] / beta, residues.reshape(-1, *constant.shape), constant)

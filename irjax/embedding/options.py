@@ -68,9 +68,10 @@ def solver_for(
             f"None for exact diagonalisation; got {solver!r}."
         )
     size, count = len(space.v), len(bases.wn_f) // 2
-    h, g = (spins, size, size), np.zeros((count, spins, size, size), real_dtype()) + 0j
-    nu = np.ones(count, real_dtype())
-    like = Site(np.zeros(h, space.v.dtype), np.zeros(space.v.shape, space.v.dtype), nu, g, g)
+    matrices = np.zeros((spins, size, size), space.v.dtype)
+    g, nu = np.stack([matrices + 0j] * count), np.ones(count, real_dtype())
+    arrays: Any = matrices, np.zeros(space.v.shape, space.v.dtype), nu, g, g
+    like = Site(*arrays)
     return own_solver(solver, bases, like, space, inputs)
 
 
@@ -103,7 +104,8 @@ def warn_if_baths_are_small(result: Any) -> None:
     if not is_traced(misfit) and misfit > POOR:
         warnings.warn(
             f"The bath is too small for this temperature: its fit has an error of "
-            f"{float(error):.1e}, or {float(misfit):.1%} of Δ. Raise bath or the temperature.",
+            f"{float(error):.1e}, or {float(misfit):.1%} of Δ. Raise bath or the "
+            "temperature.",
             RuntimeWarning,
             stacklevel=3,
         )

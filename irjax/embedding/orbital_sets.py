@@ -53,7 +53,7 @@ def natural_orbitals(system: Any, result: Any, sizes: int | Sequence[int]) -> li
 
 
 def atomic_orbitals(mean_field: Any, atoms: Any, shells: Any = None) -> Any:
-    """One set: Löwdin's orthogonalised atomic orbitals. Those of different atoms are disjoint.
+    """One set: Löwdin's atomic orbitals. Those of different atoms are disjoint.
 
     Args:
         mean_field: The one that was given to `from_pyscf`, or its molecule or cell.
@@ -90,8 +90,8 @@ def _density(system: Any, result: Any) -> Any:
     package = crystal if isinstance(system, crystal.Hamiltonian) else molecule
     if not (isinstance(system, package.Hamiltonian) and isinstance(result, package.Result)):
         raise TypeError(
-            "natural_orbitals takes a molecule's or crystal's Hamiltonian and its result; got "
-            f"{type(system).__name__} and {type(result).__name__}."
+            "natural_orbitals takes a molecule's or crystal's Hamiltonian and its result; "
+            f"got {type(system).__name__} and {type(result).__name__}."
         )
     if is_traced(system.overlap if package is molecule else (), result.density_matrix):
         raise TypeError("Choose the orbitals outside jit, grad and vmap, and pass them in.")

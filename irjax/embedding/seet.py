@@ -60,12 +60,12 @@ def seet(
             5, 4, 3, 4, 5 or 4 in all, and a larger one those that bring it to ten orbitals.
         solver: In place of exact diagonalisation, a function as for `dmft`, or the name of a
             weak method.
-        start: An earlier result of `seet` or of a weak method. By default it is Hartree-Fock.
+        start: An earlier result of `seet` or of a weak method. By default, Hartree-Fock.
     """
     if not isinstance(model, molecule.Hamiltonian | crystal.Hamiltonian):
         raise TypeError(
-            f"model must be a molecule's or crystal's Hamiltonian, got {type(model).__name__}."
-            " For a lattice model, use dmft."
+            "model must be a molecule's or crystal's Hamiltonian, got "
+            f"{type(model).__name__}. For a lattice model, use dmft."
         )
     require_bases(bases, model.h)
     for name, x in {
@@ -127,7 +127,7 @@ def _levels(model: Any, weak: str, bath: Any, solver: Any, sizes: list[int]) -> 
 def _checkpoint(
     path: Any, system: System, weak: str, solver: Any, levels: list[int]
 ) -> Checkpoint:
-    """Of each set it holds the projector, which does not depend on the order or the signs."""
+    """Of each set it holds the projector, which depends on neither order nor signs."""
     plain = system.checkpoint(path, weak)
     name = "exact" if solver is None else solver if isinstance(solver, str) else "custom"
     orbitals = [np.asarray(x.orbitals) for x in system.subspaces]

@@ -125,7 +125,8 @@ def nothing_measured(spins: int, size: int, count: int, is_complex: bool) -> Mea
         np.zeros((), real_dtype()),
         no_levels(size, count, is_complex and size > 1),
     )
-    bath = Bath(*levels, zero, np.zeros((count, count), levels.couplings.dtype))
+    others: Any = zero, np.zeros((count, count), levels.couplings.dtype)
+    bath = Bath(levels.energies, levels.couplings, *others)
     bath = jax.tree.map(lambda x: np.stack([x] * spins), bath)
     return Measured(bath, zero, np.zeros(size, zero.dtype), zero)
 
@@ -153,7 +154,8 @@ def _checked(function: Function, site: Site, bases: FiniteTempBasisSet) -> tuple
         got = type(found).__name__ if shapes[1] is None else shapes[static is None :]
         raise ValueError(
             f"The solver must return Σ̃(iν) in the shape {site.g_iw.shape} of the site's "
-            f"hybridisation, or a pair of the static Σ as {site.h.shape} and that. Got {got}."
+            f"hybridisation, or a pair of the static Σ as {site.h.shape} and that. "
+            f"Got {got}."
         )
 
     def typed(x: Any, like: Any) -> Any:

@@ -1,4 +1,4 @@
-"""A user's sets of orbitals, in a molecule or a crystal, with the interaction inside each."""
+"""A user's sets of orbitals, in a molecule or a crystal, with the interaction in each."""
 
 from collections.abc import Sequence
 from itertools import combinations
@@ -28,18 +28,16 @@ def checked_sets(sets: Any, system: Any) -> list[Any]:
     mesh = (len(system.momenta),) if isinstance(system, crystal.Hamiltonian) else ()
     if not isinstance(sets, list | tuple) or not sets:
         raise TypeError(
-            "sets must be a list with an array for each set, whose columns are its orbitals. "
+            "sets must be a list with an array for each set, with its orbitals as columns. "
             "For one set, write [orbitals]."
         )
     arrays = [as_inexact(x, "Each of the sets") for x in sets]
     for index, x in enumerate(arrays):
         if x.shape[:-1] not in ((n,), (*mesh, n)) or not x.size:
-            layout = f"({n}, count)" + f" or ({len(mesh) and mesh[0]}, {n}, count)" * len(
-                mesh
-            )
+            layout = f"({n}, count)" + f" or ({sum(mesh)}, {n}, count)" * len(mesh)
             raise ValueError(
                 f"Set {index} has shape {x.shape}, but needs its orbitals as columns: "
-                f"{layout}. To take some of the Hamiltonian's own, use np.eye({n})[:, chosen]."
+                f"{layout}. For some of the Hamiltonian's own, use np.eye({n})[:, chosen]."
             )
         if not is_traced(x) and not np.isfinite(x).all():
             raise ValueError(f"Set {index} holds NaN or infinity.")
@@ -143,7 +141,7 @@ def _if_disjoint(found: list[Any], faults: Any) -> list[tuple[Any, Any]]:
         valid &= require(
             size < slack,
             f"Sets {a} and {b} overlap{amount}, but must be disjoint: every orbital of one "
-            "orthogonal to those of the other. Atomic orbitals are not; use atomic_orbitals.",
+            "orthogonal to those of the other. For atoms, use atomic_orbitals.",
         )
     return [(x, nan_unless(valid, v)) for x, v in found] if is_traced(valid) else found
 

@@ -103,7 +103,7 @@ def starting_from(
     package = crystal if isinstance(system, crystal.Hamiltonian) else molecule
     if not isinstance(state, package.Result):
         raise TypeError(
-            "start must be a result of seet or of a weak method for this kind of system, got "
+            "start must be a result of seet or of a weak method for such a system, got "
             f"{type(state).__module__}.{type(state).__name__}."
         )
     n, spins = system.n_orbitals, len(found.model.h)

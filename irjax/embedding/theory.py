@@ -65,6 +65,9 @@ class Embedded(Theory):
     within: Approximation | None  # the weak method in a subspace
 
     observables: ClassVar[tuple[str, ...]] = ("bath_error",)
+    advice_on_count: ClassVar[str] = (
+        "An impurity whose bath fits poorly loses or gains electrons. Raise bath."
+    )
 
     def first_memory(self) -> tuple[Measured, ...]:
         return self.first

@@ -78,7 +78,8 @@ def ensemble_of(h: Any, v: Any, tol: float, most: int = MOST_STATES) -> Ensemble
     shares = np.exp([min(0, _log_tail(*x, cut) - log_z) for x in populated]) + tol / 30
     goals = 0.8 * tol * shares / shares.sum()
     found = in_threads(
-        lambda i: _lowest(*populated[i], log_z, cut, goals[i], most), range(len(goals))
+        lambda task: _lowest(task[0], task[1], log_z, cut, task[2], most),
+        [(*x, goal) for x, goal in zip(populated, goals, strict=True)],
     )
     total = sum(states.weights.sum() for states, _ in found)
     kept = [x._replace(weights=x.weights / total) for x, _ in found if len(x.weights)]
@@ -188,7 +189,7 @@ def _lowest(
 
 def _level_number(survey: Quadrature, number: int, cut: float) -> float:
     order = np.argsort(survey.levels)
-    index = min(np.sum(np.cumsum(survey.weights[order]) < number), len(order) - 1)
+    index = min(int(np.sum(np.cumsum(survey.weights[order]) < number)), len(order) - 1)
     highest = (survey.levels.min() + 3 * survey.ceiling) / 4
     return float(min(max(survey.levels[order[index]], cut), highest))
 
@@ -206,7 +207,7 @@ def _rayleigh_ritz(sector: Sector, x: Any) -> tuple[Any, Any, Any, Any]:
     spin = sector.spin_squared(x) if len(sector.h) == 1 else np.zeros_like(h)
     # They commute, so this parts multiplets that happen to be degenerate.
     turn = np.linalg.eigh(h + 0.0137 * spin)[1]
-    energies, squares = (np.vecdot(turn, y @ turn, axis=0).real for y in (h, spin))
+    energies, squares = (np.vecdot(turn.T, (y @ turn).T).real for y in (h, spin))
     order = np.argsort(energies)
     x, image, energies = x @ turn[:, order], image @ turn[:, order], energies[order]
     members = np.round(np.sqrt(1 + 4 * np.abs(squares[order])))

@@ -63,7 +63,11 @@ def solve(
         )
     result, outcome = in_basis((result, outcome), bases.basis_f)
     if not is_traced(result) and not (outcome.report.converged and outcome.diagnosis):
-        warnings.warn(explain(outcome, settings.tol), RuntimeWarning, stacklevel=4)
+        warnings.warn(
+            explain(outcome, settings.tol, theories[-1].advice_on_count),
+            RuntimeWarning,
+            stacklevel=4,
+        )
     elif not is_traced(result) and theories[-1].is_users and outcome.wrong_sign:
         warnings.warn(WRONG_SIGN, RuntimeWarning, stacklevel=4)
     return result

@@ -70,7 +70,7 @@ def diagnose_columns(
     return diagnose_solution(axis.significance, g_l, sigma_l, noise=noise)
 
 
-def explain(outcome: Outcome, tol: Scalar) -> str:
+def explain(outcome: Outcome, tol: Scalar, advice_on_count: str = "") -> str:
     report, diagnosis, miscount, causal, wrong_sign, _ = outcome
     if report.converged:
         return str(diagnosis)
@@ -89,6 +89,8 @@ def explain(outcome: Outcome, tol: Scalar) -> str:
         problem += ": the distance from the instability has not settled"
     if causal and int(report.iterations) == len(report.residuals):
         return f"{problem}. The loop was cut short. Raise max_iterations. {misfit}".rstrip()
+    if np.asarray(miscount) and advice_on_count and not misfit:
+        return f"{problem}. {advice_on_count}"
     return (
         f"{problem}. {misfit or ADVICE['wmax']} If that changes nothing, the loop has found "
         "an unphysical solution: lower mixing."

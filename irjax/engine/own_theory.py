@@ -100,7 +100,7 @@ def opened(function: Callable[..., Any], examples: tuple[Any, ...], *inputs: Any
 
     def closed(captured: Any, *arguments: Any) -> Any:
         leaves = jax.core.eval_jaxpr(equations, captured, *jax.tree.leaves(arguments))
-        return structure.unflatten(leaves)
+        return jax.tree.unflatten(structure, leaves)
 
     return Partial(closed, list(program.consts))
 

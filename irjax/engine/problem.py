@@ -192,6 +192,8 @@ class Theory:
     is_users: ClassVar[bool] = False
     # If not, the Python-driven loop calls it with concrete arrays.
     compilable: ClassVar[bool] = True
+    # What to do if the count is wrong although the basis holds the solution.
+    advice_on_count: ClassVar[str] = ""
     # Whether it gives only a few digits, and so needs the true theory beside it.
     is_sketch: ClassVar[bool] = False
 

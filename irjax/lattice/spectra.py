@@ -59,7 +59,7 @@ def spectral_function(
     k, z = checked_momenta(k, result.model.mesh, "k"), _energies(omega, broadening)
     flat, weights = k.reshape(-1, k.shape[-1]), _weights(result, orbital)
     xi = host.run(at_momenta, static_levels(result)[None], flat, unrounded=True)
-    if not is_traced(result.sigma_iw) and not np.any(result.sigma_iw):
+    if not is_traced(result.sigma_iw) and not np.asarray(result.sigma_iw).any():
         required(z.imag.all(), lambda: "Without Σ the levels are sharp. Give a broadening.")
         sigma = 0.0
     else:

@@ -12,6 +12,7 @@ from irjax.formats import archive
 from irjax.storage import (
     bases,
     crystal_results,
+    embedding_results,
     lattice_results,
     lattice_transitions,
     molecule_results,
@@ -24,6 +25,7 @@ _RESULTS: dict[str, tuple[type, Any]] = {
     lattice_results.TYPE: (lattice.Result, lattice_results),
     lattice_transitions.TYPE: (lattice.Transition, lattice_transitions),
     molecule_results.TYPE: (molecule.Result, molecule_results),
+    **{name: (cls, embedding_results) for name, cls in embedding_results.TYPES.items()},
     **{name: (cls, nested_results) for name, cls in nested_results.TYPES.items()},
 }
 

@@ -11,7 +11,10 @@ from irjax.storage import bases
 
 
 def require_one_at_hand(result: Any) -> None:
-    if np.ndim(result.converged if hasattr(result, "converged") else result.mu):
+    number = next(
+        getattr(result, x) for x in ("converged", "mu", "error") if hasattr(result, x)
+    )
+    if np.ndim(number):
         raise ValueError(
             "This is a batch of results from vmap. Save each on its own, as "
             "jax.tree.map(lambda x: x[i], results)."

@@ -1,0 +1,77 @@
+import json
+
+import numpy as np
+import pytest
+
+from irjax import embedding, lattice
+from irjax.cli.main import main
+from tests.support.orbitals import write_hr
+
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
+
+@pytest.fixture(autouse=True)
+def _scratch(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def run(capsys, command):
+    assert main([*command.split(), "--json"]) == 0
+    return json.loads(capsys.readouterr().out)
+
+
+def test_the_example_and_what_follows_from_its_file(capsys, tmp_path):
+    record = run(capsys, "dmft -o a.npz --plot a.png")
+    assert record["converged"]
+    assert record["double_occupancy"] == pytest.approx(0.065725, abs=3e-6)
+    assert (tmp_path / "a.png").read_bytes().startswith(b"\x89PNG")
+    assert run(capsys, "dmft --start a.npz")["iterations"] <= 2
+    spectrum = run(capsys, "spectrum a.npz --omega -10 10 401")["spectrum"]
+    assert 0.05 * sum(spectrum) == pytest.approx(1, abs=0.01)
+
+
+def test_a_wannier_file(capsys, tmp_path):
+    elements = {(0,): np.array([[0, 0.2], [0.2, 0.5]])}
+    write_hr(
+        tmp_path / "a_hr.dat", elements | dict.fromkeys([(1,), (-1,)], -0.4 * np.eye(2))
+    )
+    flags = "--u 2 --j 0.3 --mu 1.5 --mesh 8 --temperature 1 --bath 1 --double-counting 0.5"
+    record = run(capsys, f"dmft --wannier a_hr.dat {flags} --plot a.svg")
+    v = lattice.kanamori(2, 2.0, j=0.3)
+    model = lattice.MultiOrbital.from_wannier90("a_hr.dat", [8], v, 2.0)
+    expected = embedding.dmft(model, model.choose_bases(1.0), bath=1)
+    assert record["double_occupancy"] == pytest.approx(expected.double_occupancy.tolist())
+
+
+def test_the_table_and_a_run_that_is_cut_short(capsys):
+    assert main(["dmft", "--bath", "1", "--max-iterations", "2"]) == 1
+    printed = capsys.readouterr()
+    assert printed.out.startswith("DMFT NOT CONVERGED after 2")
+    assert "Raise --bath" in printed.err
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("solver", ["exact", "ipt"])
+def test_single_precision(capsys, solver):
+    found = (
+        run(capsys, f"dmft --solver {solver} --precision {x}") for x in ("single", "double")
+    )
+    assert next(found)["double_occupancy"] == pytest.approx(
+        next(found)["double_occupancy"], abs=2e-4
+    )
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--bath 12", "dimension 67,108,864"),
+        ("--bath 3 --solver ipt", "--bath is"),
+        ("--mesh 4 4", "--mesh needs --wannier"),
+        ("--start insulating", "not metal, insulator or a file"),
+        ("--filling 2", "between 0 and 2"),
+        ("--temperature 0", "--temperature must be positive"),
+    ],
+)
+def test_bad_input(capsys, flags, message):
+    assert main(["dmft", *flags.split()]) == 2
+    assert message in capsys.readouterr().err
