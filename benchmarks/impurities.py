@@ -73,7 +73,7 @@ def timed(work: Callable[[], Any]) -> tuple[Any, float]:
 
 
 def ours(solve: Callable[[], Any]) -> tuple[Any, float, float]:
-    """The result, the time of the first call, and that of later ones if it is short."""
+    """The result, and the times of the first call and of later ones, unless it is slow."""
     result, first = timed(solve)
     assert result.converged
     repeats = 3 if first < 10 else 1 if first < 30 else 0
