@@ -19,6 +19,7 @@ from irjax.linalg.stacks import eigh
 ROUNDED = 1e-4
 _STEPS, _PLAIN_STEPS, _AT_ONCE = 60, 5, 64
 _DEGENERATE = 1e-4
+_FLAT = 1e-5  # a curvature as small is that of degenerate levels turning into each other
 
 
 class Target(NamedTuple):
@@ -87,7 +88,7 @@ def polished(target: Target, levels: Levels) -> Levels:
         )
         # A direction in which only a symmetry keeps the gradient at zero is left so.
         stays = (values < 0) & (is_plain | (xp.abs(pull) < 1e-5 * size))
-        step = pull / (xp.abs(values) + damping * ~is_plain + 1e-9) * xp.where(stays, 1, -1)
+        step = pull / (xp.abs(values) + damping * ~is_plain + _FLAT) * xp.where(stays, 1, -1)
         energies, couplings = _change(directions, xp.matmul(frame, step))
         energies = xp.clip(
             levels.energies + xp.diagonal(energies).real, -aim.reach, aim.reach
@@ -95,7 +96,8 @@ def polished(target: Target, levels: Levels) -> Levels:
         trial = _mirrored(is_mirrored, Levels(energies, levels.couplings + couplings))
         is_better = misfit(aim, trial) <= size * (1 + 0.1 * is_plain) + rounding
         damping = xp.where(is_better, damping / 10, 5 * damping + 0.1)
-        going = (xp.linalg.norm(pull) > 1e-9 * size + rounding) & (damping < 1e12)
+        left = xp.linalg.norm(pull * (xp.abs(values) > _FLAT))
+        going = (left > 1e-9 * size + rounding) & (damping < 1e12)
         going &= xp.where(is_plain, is_better & (plain < _PLAIN_STEPS), count < _STEPS)
         plain = xp.where(going, plain + is_plain, xp.where(is_mirrored, 1, -1))
         return count + 1, plain, damping, host.select(is_better, trial, levels)
@@ -133,7 +135,7 @@ def with_derivatives(target: Target, levels: Levels) -> tuple[Levels, Any]:
     x += at_bound * xp.sign(x) * (target.reach - fixed.reach)
     jacobian, residual, _ = _expansion(target, levels._replace(energies=x), directions)
     pull = xp.matmul(xp.matmul(residual, jacobian), frame)
-    known = xp.abs(values) > 1e-9
+    known = xp.abs(values) > _FLAT / 100
     step = (host.stop_gradient(pull) - pull) * known / xp.where(known, values, 1)
     energies, couplings = _change(directions, xp.matmul(frame, step))
     own = xp.diagonal(energies)
@@ -183,7 +185,9 @@ def _expansion(target: Target, levels: Levels, directions: _Directions) -> tuple
     parts = []
     d_energies, d_couplings = (x[:, None] for x in directions)
     for start in range(0, len(target.frequencies), _AT_ONCE):
-        part = Target(*(x[start : start + _AT_ONCE] for x in target[:3]), target.reach)
+        part = Target._make(
+            [*(x[start : start + _AT_ONCE] for x in target[:3]), target.reach]
+        )
         r = 1 / (1j * part.frequencies[:, None, None] - levels.energies)
         before, after = levels.couplings * r, levels.couplings.conj() * r
         left = d_couplings + xp.einsum("zap,tpq->tzaq", before, d_energies[:, 0])
@@ -210,7 +214,7 @@ def _curvature(target: Target, levels: Levels, directions: _Directions) -> _Curv
     scaled = xp.pad(xp.nan_to_num(jacobian * scale), [(0, missing), (0, 0)])
     u, s, vh = xp.linalg.svd(scaled, full_matrices=False)
     eps = xp.finfo(s.dtype).eps
-    norms = (s**2 + eps**0.5 * xp.abs(second).max() + (100 * eps) ** 2) ** 0.5
+    norms = (s**2 + 1e-4 * xp.abs(second).max() + (100 * eps) ** 2) ** 0.5
     frame = vh.T / norms
     hessian = xp.diag((s / norms) ** 2) + xp.matmul(frame.T, xp.matmul(second, frame))
     values, turn = eigh(hessian)

@@ -1,6 +1,6 @@
 """The levels of a bath: the real poles of `continuation`, finished by Newton's method."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -25,6 +25,7 @@ from irjax.linalg import host
 from irjax.linalg.hermitian import coordinates_of, generators
 from irjax.linalg.host import xp
 from irjax.linalg.sequential import unbatched
+from irjax.linalg.stacks import hermitian
 
 _GRID, _STEPS, _TRIAL_STEPS = 100, 150, 60
 # A fresh fit replaces the last only if its misfit is so much lower, or a loop would flip.
@@ -43,9 +44,11 @@ def growing(target: Target, is_complex: bool) -> Iterator[Levels]:
     """The best fits that are found with 1, 2, ... levels. It runs on the host."""
     family, estimate = _family(target, is_complex)
     last: list[Parameters] = []
+    pencil = _loewner(family, target, is_complex)
     while True:
         count = len(last[0][0]) + 1 if last else 1
         starts = [family.first(estimate, count), *(family.extended(*x) for x in last)]
+        starts += pencil(count)
         tried = [refined(family, start, _TRIAL_STEPS, 0.02) for start in starts]
         last = [min(tried, key=lambda fit: np.nan_to_num(fit.chi2, nan=np.inf))[:2]]
         yield _as_levels(last[0], is_complex)
@@ -100,14 +103,64 @@ def _best_of_two(target: Target, last: Levels) -> Levels:
 
     both, sizes = host.in_turn(improved, *map(xp.stack, zip(last, fresh, strict=True)))
     choice = (sizes[1] < _BETTER * sizes[0]).astype(int)
-    return jax.tree.map(lambda x: x[choice], both)  # type: ignore[no-any-return]
+    return jax.tree.map(lambda x: x[choice], both)
 
 
 def _improved(family: RealPoles, target: Target, levels: Levels) -> Levels:
-    v, is_complex = levels.couplings.T, xp.iscomplexobj(levels.couplings)
-    amplitudes = (xp.hstack([v.real, v.imag]) if is_complex else v).ravel()
-    fit = refined(family, (levels.energies, amplitudes), _STEPS, 1e-3)
-    return polished(target, _as_levels(fit[:2], is_complex))
+    fit = refined(family, _as_parameters(levels), _STEPS, 1e-3)
+    rough = _as_levels(fit[:2], xp.iscomplexobj(levels.couplings))
+    # Levels that are not needed lie anywhere, so imposing a symmetry would spoil the fit.
+    is_exact = fit.chi2 < 100 * family.data.dof
+    return host.cond(is_exact, lambda: rough, lambda: polished(target, rough))
+
+
+def _loewner(
+    family: RealPoles, target: Target, is_complex: bool
+) -> Callable[[int], list[Parameters]]:
+    """The poles of a rational interpolant of any order, if there are data enough.
+
+    They come from the values themselves, so they are a good start down to the last digit.
+    """
+    nu, first = np.unique(np.abs(target.frequencies), return_index=True)
+    kept = np.unique(np.geomspace(1, len(nu), 2 * _GRID).astype(int)) - 1
+    nu, values = nu[kept], target.values[first[kept]]
+    values = np.where(
+        target.frequencies[first[kept], None, None] > 0, values, values.conj().mT
+    )
+    z, f = np.append(1j * nu, -1j * nu), np.concatenate([values, values.conj().mT])
+    is_left, size = np.tile(np.arange(len(nu)) % 2 == 0, 2), f.shape[-1]
+    if len(nu) < 2:
+        return lambda count: []
+
+    def divided(x: Any) -> Any:
+        blocks = (x[is_left, None] - x[~is_left]) / (z[is_left, None] - z[~is_left])[
+            ..., None, None
+        ]
+        return blocks.swapaxes(1, 2).reshape(is_left.sum() * size, -1)
+
+    u, s, vh = np.linalg.svd(-divided(f), full_matrices=False)
+    shifted = -u.conj().T @ divided(z[:, None, None] * f) @ vh.conj().T
+    inputs = u.conj().T @ f[is_left].reshape(-1, size)
+    outputs = np.hstack(list(f[~is_left])) @ vh.conj().T
+
+    def of_order(count: int) -> list[Parameters]:
+        if count > len(s) or not s[count - 1] > 0:
+            return []
+        poles, turn = np.linalg.eig(shifted[:count, :count] / s[:count, None])
+        rows = np.linalg.lstsq(turn, inputs[:count] / s[:count, None])[0]
+        residues = hermitian((outputs[:, :count] @ turn).T[:, :, None] * rows[:, None])
+        weights, vectors = np.linalg.eigh(residues if is_complex else residues.real)
+        couplings = vectors[:, :, -1].T * np.abs(weights[:, -1]) ** 0.5
+        return [_as_parameters(Levels(family.bounded(poles.real), couplings))]
+
+    return of_order
+
+
+def _as_parameters(levels: Levels) -> Parameters:
+    v = levels.couplings.T
+    return levels.energies, (
+        xp.hstack([v.real, v.imag]) if xp.iscomplexobj(v) else v
+    ).ravel()
 
 
 def _as_levels(parameters: Parameters, is_complex: bool) -> Levels:

@@ -7,7 +7,7 @@ it acts as a matrix-valued change of their energy. So nothing is divided by a sm
 and the derivative holds where levels meet.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -30,7 +30,8 @@ from irjax.linalg.sparse import sparse_product
 from irjax.linalg.special import log_sum_exp, reciprocal
 from irjax.linalg.stacks import eigh
 
-_EMPTY = 1e-20  # the host skips transitions between states with less weight
+_THREADED = 6  # orbitals
+_EMPTY = 1e-19  # the host skips transitions between states with less weight
 _TOGETHER = 2**22  # so many poles share one sum, which saves compiling one for each link
 
 
@@ -53,16 +54,29 @@ def transitions(h: Any, v: Any, orbitals: int) -> Iterator[tuple[int, Transition
 
 def _averages(h: Any, v: Any, nu: Any) -> tuple[Averages, list[_Levels]]:
     (log_z, levels), blocks = _diagonalised(h, v), _blocks(h, v)
-    g = [
-        sum(green_of(nu, joined([_transitions(x, levels) for x in links])) for links in spin)
-        for spin in _grouped_links(h, v)
-    ]
-    densities = (xp.matmul(u * p, u.conj().T) for _, u, p in levels)
+
+    def of_links(links: list[Link]) -> Any:
+        return green_of(nu, joined([_transitions(x, levels) for x in links]))
+
+    def density(x: _Levels) -> Any:
+        kept = slice(_populated(x) if host.is_active() else None)
+        return xp.matmul(x.vectors[:, kept] * x.weights[kept], x.vectors[:, kept].conj().T)
+
+    g = [sum(_each(h, of_links, groups)) for groups in _grouped_links(h, v)]
+    densities = _each(h, density, levels)
     energy = sum(
         block.multiplicity * xp.sum(x.weights * x.energies)
         for block, x in zip(blocks, levels, strict=True)
     )
     return Averages(log_z, energy, xp.stack(g, 1), *_observed(h, v, densities)), levels
+
+
+def _each(h: Any, f: Callable[[Any], Any], tasks: Iterable[Any]) -> list[Any]:
+    return host.in_threads(f, tasks) if h.shape[-1] >= _THREADED else list(map(f, tasks))
+
+
+def _populated(levels: _Levels) -> Any:
+    return xp.sum(~(levels.weights < _EMPTY))
 
 
 def _blocks(h: Any, v: Any) -> list[Block]:
@@ -76,7 +90,7 @@ def _hamiltonians(h: Any, v: Any) -> Iterator[Any]:
 
 
 def _diagonalised(h: Any, v: Any) -> tuple[Any, list[_Levels]]:
-    solved = list(map(eigh, _hamiltonians(h, v)))
+    solved = _each(h, eigh, _hamiltonians(h, v))
     log_z = log_sum_exp(
         xp.concatenate(
             [
@@ -88,7 +102,7 @@ def _diagonalised(h: Any, v: Any) -> tuple[Any, list[_Levels]]:
     return log_z, [_Levels(e, u, xp.exp(-e - log_z)) for e, u in solved]
 
 
-def _observed(h: Any, v: Any, densities: Iterator[Any]) -> tuple[Any, Any]:
+def _observed(h: Any, v: Any, densities: Iterable[Any]) -> tuple[Any, Any]:
     """ρ and the double occupancies, which are linear in the density of each block."""
     terms: Any = sum(
         block.multiplicity * sparse_product(block.terms.T, density.T.ravel())
@@ -132,7 +146,7 @@ def _transitions(link: Link, levels: list[_Levels]) -> Transitions:
 
     if not host.is_active():
         return between(slice(None), slice(None))
-    m, n = (xp.sum(~(x.weights < _EMPTY)) for x in (source, target))
+    m, n = _populated(source), _populated(target)
     parts = [between(slice(m), slice(None))]
     return joined([*parts, between(slice(m, None), slice(n))])
 

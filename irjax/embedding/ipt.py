@@ -53,7 +53,6 @@ def _level_for(axis: HalfAxis, free: Any, n: Any, guess: Any) -> Any:
         value = deficit(*fixed, level)
         return Probe(value, 1 / (4 * temperature), xp.abs(value) < 30 * eps)
 
-    level = find_root(probe, guess, temperature)
-    return (
-        level + root_at_zero(lambda x: deficit(axis, free, n, level + x), 0 * level[None])[0]
-    )
+    level = find_root(probe, guess, temperature)[None]
+    change = root_at_zero(lambda x: deficit(axis, free, n, level + x)[None], 0 * level)
+    return (level + change)[0]

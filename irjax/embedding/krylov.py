@@ -15,8 +15,8 @@ from irjax.embedding import fock, lanczos
 from irjax.embedding.averages import Averages, Transitions, green_of, joined
 from irjax.embedding.lanczos import Ritz
 from irjax.embedding.sector import Sector
-from irjax.embedding.thermal_states import CACHED, Ensemble, States, in_threads
-from irjax.linalg import host
+from irjax.embedding.thermal_states import CACHED, Ensemble, States
+from irjax.linalg.host import in_threads
 
 
 class Channel(NamedTuple):
@@ -79,8 +79,7 @@ def transitions(
         for weight, (levels, amplitudes, _) in zip(weights, found, strict=True):
             amplitudes = amplitudes if channel.change > 0 else amplitudes.conj()
             poles.append(Transitions(levels, weight**0.5 * amplitudes))
-        with host.in_numpy():
-            return channel.axis, joined(poles)
+        return channel.axis, joined(poles)
 
     return in_threads(of_channel, channels_of(ensemble))
 

@@ -15,7 +15,8 @@ from irjax.embedding.averages import Averages
 from irjax.embedding.krylov import Channel, channels_of, observed
 from irjax.embedding.lanczos import Ritz
 from irjax.embedding.sector import Sector
-from irjax.embedding.thermal_states import CACHED, Ensemble, States, in_threads
+from irjax.embedding.thermal_states import CACHED, Ensemble, States
+from irjax.linalg.host import in_threads
 
 # Levels within this count as close. The error is about its square, or tol divided by it.
 _CLOSE = 1e-3

@@ -4,9 +4,6 @@ If the spins are alike, only the sectors of least S_z are searched. They have on
 each multiplet, which stands for all.
 """
 
-import os
-from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +12,7 @@ from scipy.special import logsumexp
 from irjax.embedding import lanczos
 from irjax.embedding.lanczos import Quadrature
 from irjax.embedding.sector import Sector
-from irjax.linalg import host
+from irjax.linalg.host import in_threads
 
 # The numbers in the vectors of one sector, and the vectors in it.
 MOST_NUMBERS, MOST_STATES = 5e7, 1500
@@ -23,7 +20,7 @@ FEW_STATES = 250  # with more, it is quicker to diagonalise eight orbitals in fu
 _DENSE = 500  # a sector up to this size is diagonalised in full
 # So many Gaussian probes fall short of a trace by this factor once in 4000 times, at worst.
 _PROBES, _SAFETY = 16, 5.0
-_ROUNDS, _THREADS = 60, 4
+_ROUNDS = 60
 CACHED = 2**19  # numbers in a batch of vectors
 
 
@@ -44,17 +41,6 @@ class Ensemble(NamedTuple):
     states: list[States]
     log_z: float
     left_out: float
-
-
-def in_threads(f: Callable[[Any], Any], tasks: Iterable[Any]) -> list[Any]:
-    """SciPy's sparse products use one core, but release the interpreter."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else _THREADS
-    pool = ThreadPoolExecutor(min(cores, _THREADS))
-    try:
-        with host.one_blas_thread():
-            return list(pool.map(f, tasks))
-    finally:
-        pool.shutdown(cancel_futures=True)
 
 
 def ensemble_of(h: Any, v: Any, tol: float, most: int = MOST_STATES) -> Ensemble:

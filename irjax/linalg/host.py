@@ -5,9 +5,11 @@ and NumPy milliseconds to do them. Such code says `xp` for `jnp`, and takes its 
 here. Outside `run` it is ordinary JAX.
 """
 
-from collections.abc import Callable, Iterator
+import os
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager
-from contextvars import ContextVar
+from contextvars import ContextVar, copy_context
 from functools import cache, partial, wraps
 from typing import Any, ParamSpec, TypeVar
 
@@ -25,6 +27,7 @@ T = TypeVar("T")
 
 # With more numbers than this in its state, NumPy's passes over memory slow a solver down.
 LIGHT = 2**17
+_MOST_THREADS = 4  # each has its workspace
 
 _active = ContextVar("on_host", default=False)
 
@@ -165,6 +168,23 @@ def vmap(f: Callable[..., Any], *stacks: Any) -> Any:
 def in_turn(f: Callable[..., Any], *stacks: Any) -> Any:
     """The same, one row after another."""
     return vmap(f, *stacks) if is_active() else lax.map(lambda rows: f(*rows), stacks)
+
+
+def in_threads(f: Callable[[Any], T], tasks: Iterable[Any]) -> list[T]:
+    """f of each. On the host a core for each task beats several for each product."""
+    if not is_active():
+        return list(map(f, tasks))
+    cores = (
+        len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    )
+    pool = ThreadPoolExecutor(min(cores or 1, _MOST_THREADS))
+    try:
+        with one_blas_thread():
+            return [
+                x.result() for x in [pool.submit(copy_context().run, f, y) for y in tasks]
+            ]
+    finally:
+        pool.shutdown(cancel_futures=True)
 
 
 def blank(f: Callable[..., Any], *arguments: Any) -> Any:

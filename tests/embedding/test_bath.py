@@ -81,7 +81,7 @@ def test_derivatives_in_the_values_and_beta():
     wn = sampling_at(5.0)
 
     def parameters(x):
-        moved = wn.rescale(5 + x[1])
+        moved = irjax.MatsubaraSampling(wn.basis.rescale(5 + x[1]), positive_only=True)
         bath = fit_bath(moved, semicircle(1j * moved.frequencies + 0.4 + x[0]), 4)
         return jnp.append(bath.energies, bath.couplings)
 
