@@ -14,6 +14,7 @@ import numpy as np
 from pyscf import fci, gto, scf
 from pyscf.pbc import gto as cells
 from pyscf.pbc import scf as periodic
+from ring import ring_by_full_ci
 from timing import print_table
 
 from irjax import crystal, embedding, lattice, molecule
@@ -59,6 +60,10 @@ def h10() -> None:
         known = {"GF2": weak.energy, "Published SEET": published, "Full CI": best}
         rows = [[name, *_energy(x, best), "", "", ""] for name, x in known.items()]
         rows += [_row(name, system, bases, x, weak, best) for name, x in choices.items()]
+        rows += [
+            _row(f"{name}, on Hartree-Fock", system, bases, choices[name], None, best)
+            for name in list(choices)[2:4]
+        ]
         print_table(f"H10 in STO-6G at {spacing} bohr", _HEADER, rows)
 
 
@@ -81,19 +86,6 @@ def chain() -> None:
     print_table(f"A chain of hydrogen at {spacing} bohr, per cell of two", _HEADER, rows)
 
 
-def ring_by_full_ci(system: Any) -> float:
-    k, n = system.momenta[:, 0], len(system.momenta) * system.n_orbitals
-    waves = np.exp(2j * np.pi * np.outer(k, range(len(k)))) / len(k) ** 0.5
-    h = np.einsum("kr,kij,ks->risj", waves, system.h, waves.conj()).reshape(n, n)
-    transfers = np.rint(len(k) * (k[:, None] - k)).astype(int) % len(k)
-    masks = transfers == np.arange(len(k))[:, None, None]
-    factors = np.einsum("mkp,kr,kpqij,ps->mqrisj", masks, waves, system.v, waves.conj())
-    factors = factors.reshape(-1, n, n)
-    v = np.einsum("qab,qdc->abcd", factors, factors.conj()).real / len(k)
-    energy = fci.direct_spin1.kernel(h.real, v, n, n, max_cycle=500)[0] / len(k)
-    return float(energy + system.constant - system.madelung * system.n_electrons / 2)
-
-
 _HEADER = ["Sets", "Energy", "Less full CI (mHa)", "Bath error", "Miscount", "Seconds"]
 
 
@@ -103,7 +95,8 @@ def _energy(energy: Any, best: float) -> list[str]:
 
 def _row(name: str, system: Any, bases: Any, sets: Any, weak: Any, best: float) -> list[str]:
     start = time.perf_counter()
-    found = embedding.seet(system, bases, sets, start=weak, tol=1e-5, max_iterations=40)
+    options = {"weak": "hartree-fock"} if weak is None else {"start": weak}
+    found = embedding.seet(system, bases, sets, tol=1e-5, max_iterations=40, **options)
     row = [
         name + ("" if found.converged else ", not converged"),
         *_energy(found.energy, best),

@@ -102,7 +102,10 @@ def test_every_export_is_documented():
     reference = "".join(p.read_text(encoding="utf-8") for p in (ROOT / "docs").glob("*.md"))
     for module in (
         irjax,
-        *(getattr(irjax, name) for name in (*PHYSICS, "crystal", "embedding", "continuation", "plot")),
+        *(
+            getattr(irjax, name)
+            for name in (*PHYSICS, "crystal", "embedding", "continuation", "plot")
+        ),
     ):
         for name in module.__all__:
             assert getattr(module, name).__doc__

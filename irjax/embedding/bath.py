@@ -24,7 +24,7 @@ from irjax.sampling.transform import Transform
 from irjax.solve.at_zero import first_order_only
 
 MAX_LEVELS = 60
-POOR = 0.01  # an error from which on a bath is too small, as a share of the largest |Δ|
+POOR = 0.02  # an error from which on a bath is too small, as a share of the largest |Δ|
 _PATIENCE = 4  # levels for each orbital that may pass without halving the error
 
 

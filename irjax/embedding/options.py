@@ -101,7 +101,7 @@ def baths_for_user(memory: Sequence[Measured]) -> tuple[Any, ...]:
 
 def warn_if_baths_are_small(result: Any) -> None:
     misfit, error = host.values_of((result._misfit, result.bath_error))
-    if not is_traced(misfit) and misfit > POOR:
+    if not is_traced(misfit) and float(misfit) > POOR:
         warnings.warn(
             f"The bath is too small for this temperature: its fit has an error of "
             f"{float(error):.1e}, or {float(misfit):.1%} of Δ. Raise bath or the "

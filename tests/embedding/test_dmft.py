@@ -7,8 +7,10 @@ import pytest
 import irjax
 from irjax import lattice
 from irjax.embedding import Bethe, DensityOfStates, Impurity, dmft, exact, ipt
+from irjax.embedding.exact import Method
+from irjax.linalg.platform import as_if_accelerator
 from tests.support.orbitals import lopsided
-from tests.support.transformations import assert_close
+from tests.support.transformations import assert_close, check_lowering
 
 pytestmark = [
     pytest.mark.usefixtures("unoptimised"),
@@ -235,3 +237,26 @@ THREE = lattice.MultiOrbital(CHAIN[:, None, None] * np.eye(3), lattice.kanamori(
 def test_bad_input(model, keywords, message):
     with pytest.raises(ValueError, match=message):
         dmft(model, bases_at(2.0), **keywords)
+
+
+@pytest.mark.long
+def test_the_whole_loop_is_a_program_for_an_accelerator():
+    def pairs(u):
+        return dmft(Bethe(u, filling=0.9), bases_at(2.0), bath=2).double_occupancy
+
+    check_lowering(jax.grad(pairs), 2.0)  # which a callback would fail
+    expected = pairs(2.0)
+    with as_if_accelerator():
+        assert pairs(2.0) == pytest.approx(float(expected), abs=1e-8)
+
+
+@pytest.mark.long
+def test_the_derivative_through_the_krylov_method(monkeypatch):
+    monkeypatch.setattr(Method, "for_size", lambda method, orbitals: "krylov")
+
+    def pairs(x):
+        model = Bethe(x[0], filling=x[1])
+        return dmft(model, bases_at(7.0), bath=3, tol=1e-10).double_occupancy
+
+    x = np.array([3.0, 0.9])
+    assert_close(jax.grad(pairs)(x), differences(pairs, x), 1e-4)

@@ -7,6 +7,7 @@ import pytest
 from pyscf import fci, gto, scf
 
 import irjax
+from benchmarks.ring import ring_by_full_ci
 from irjax import crystal, molecule
 from irjax.embedding import Impurity, atomic_orbitals, exact, natural_orbitals, seet
 from tests.support import crystals
@@ -168,3 +169,16 @@ def test_derivatives():
 def test_bad_input(sets, keywords, message):
     with pytest.raises(ValueError, match=message):
         seet(chain(4, 1.8)[1], cold(), sets, **keywords)
+
+
+@pytest.mark.long
+def test_a_stretched_chain_improves_on_gf2():
+    cell = crystals.cell_of("H 0 0 0; H 1.9 0 0", np.diag([3.8, 6, 6]), precision=1e-8)
+    system = crystal.from_pyscf(
+        crystals.fitted(cell, [3, 1, 1], auxbasis="def2-svp-ri").run()
+    )
+    bases, best = system.choose_bases(500.0), ring_by_full_ci(system)
+    weak = crystal.gf2(system, bases)
+    found = seet(system, bases, [atomic_orbitals(cell, [0, 1])], start=weak, tol=1e-6)
+    assert found.converged
+    assert abs(found.energy - best) < abs(weak.energy - best) / 5
