@@ -111,6 +111,9 @@ def _result(
 
     pairs = xp.concatenate([site.pairs for site in outcome.memory])
     report, filling = outcome.report, 2 * xp.trace(g.rho[0]).real
+    if model.count is not None:  # or a miscount would bring in the zero of energy
+        mu = g.mu[0] + xp.diagonal(model.counted_twice(g.rho)[0]).real.mean()
+        energy -= mu * (filling - 2 * model.count[0])
     return DmftResult(
         report.converged,
         report.iterations,

@@ -127,6 +127,10 @@ def exact(
         )
     require_bases(bases, impurity.h)
     chosen, axis = Method.checked(method, tol, impurity.n_orbitals), half_axis(bases.basis_f)
+    if chosen.for_size(impurity.n_orbitals) == "either" and is_traced(impurity, axis.beta):
+        h, v, beta = host.values_of((impurity.h, impurity.v, axis.beta))
+        if not is_traced(h, v, beta) and hosted.is_warm(h, v, float(beta), chosen.tol):
+            chosen = chosen._replace(name="full")
     inputs = impurity, axis.beta, axis.fermions.reduced_frequencies
     result = host.run(partial(_result, chosen), *inputs)
     if not is_traced(result.converged) and not result.converged:

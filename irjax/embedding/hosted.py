@@ -15,6 +15,7 @@ from jax import lax
 from irjax.embedding import full, krylov, krylov_derivative
 from irjax.embedding.averages import Averages
 from irjax.embedding.lanczos import Unconverged
+from irjax.embedding.site import hermitian_terms
 from irjax.embedding.thermal_states import FEW_STATES, Ensemble, TooWarm, ensemble_of
 from irjax.linalg import host
 from irjax.solve.real_vector import to_real_vector
@@ -25,6 +26,19 @@ def averages(h: Any, v: Any, nu: Any, tol: float, or_full: bool) -> tuple[Averag
     if host.is_active():
         return _averages(tol, or_full, h, v, nu)
     return _differentiable(tol, or_full, h, v, nu)
+
+
+def is_warm(h: Any, v: Any, beta: float, tol: float) -> bool:
+    """Whether a full diagonalisation is quicker, also for a derivative."""
+    h, v = (np.float64(beta) * np.asarray(x) for x in (h, v))
+    try:
+        with host.in_numpy(), np.errstate(all="ignore"):
+            ensemble_of(*hermitian_terms(h.reshape(-1, *h.shape[-2:]), v), tol, FEW_STATES)
+    except TooWarm:
+        return True
+    except (Unconverged, ValueError):
+        pass  # the solve itself reports it
+    return False
 
 
 def _averages(tol: float, or_full: bool, h: Any, v: Any, nu: Any) -> tuple[Averages, Any]:

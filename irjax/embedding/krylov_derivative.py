@@ -20,6 +20,7 @@ from irjax.linalg.host import in_threads
 
 # Levels within this count as close. The error is about its square, or tol divided by it.
 _CLOSE = 1e-3
+_TRUSTED = 2.0
 
 
 class _Response(NamedTuple):
@@ -33,20 +34,28 @@ class _Response(NamedTuple):
         return self.states.vectors[:, : len(self.states.weights)]
 
     def far(self, b: Any) -> Any:
-        """(E_m - H)⁻¹ b, without the levels close to E_m."""
-        (sector, energies, u, weights), close = self.states, self._is_close()
-        spacing = np.where(close, np.inf, energies[: len(weights)] - energies[:, None])
-        x = u @ (u.conj().T @ b / spacing)
-        if u.shape[1] < sector.size:
-            goals = np.linalg.norm(b, axis=0) * np.maximum(self.tol / weights, 1e-12)
-            for part in lanczos.batches(len(goals), sector.size, 8 * CACHED):
-                x[:, part] -= lanczos.shifted_solution(
-                    sector,
-                    lambda y: y - u @ (u.conj().T @ y),
-                    energies[part],
-                    b[:, part],
-                    goals[part],
-                )
+        """(E_m - H)⁻¹ b, without the levels close to E_m.
+
+        Higher states are rougher, so only those up to a little above E_m are used as such.
+        """
+        sector, energies, u, weights = self.states
+        spacing, is_whole = (
+            energies[: len(weights)] - energies[:, None],
+            len(energies) == sector.size,
+        )
+        known = (spacing > -_TRUSTED) | is_whole
+        x = u @ (u.conj().T @ b / np.where(known & ~self._is_close(), spacing, np.inf))
+        goals = np.linalg.norm(b, axis=0) * np.maximum(self.tol / weights, 1e-12)
+        for part in () if is_whole else lanczos.batches(len(goals), sector.size, 8 * CACHED):
+            rows = slice(known[:, part].any(axis=1).sum())
+            x[:, part] -= lanczos.shifted_solution(
+                sector,
+                u[:, rows],
+                known[rows, part],
+                energies[part],
+                b[:, part],
+                goals[part],
+            )
         return x
 
     def close(self, b: Any) -> Any:

@@ -108,10 +108,16 @@ def filtered(h: Operator, x: Any, floor: float, edge: float, ceiling: float) -> 
     return x
 
 
-def shifted_solution(h: Operator, outside: Operator, shifts: Any, b: Any, goals: Any) -> Any:
-    """(H - shift)⁻¹ b for each column, by conjugate gradients, where `outside` projects."""
-    x, residual = np.zeros_like(b), outside(b)
-    direction, active = residual, np.arange(b.shape[1])
+def shifted_solution(
+    h: Operator, u: Any, removed: Any, shifts: Any, b: Any, goals: Any
+) -> Any:
+    """(H - shift)⁻¹ b by conjugate gradients. Column j leaves out u[:, removed[:, j]]."""
+
+    def outside(y: Any) -> Any:
+        return y - u @ (u.conj().T @ y * removed[:, active])
+
+    x, active = np.zeros_like(b), np.arange(b.shape[1])
+    direction = residual = outside(b)
     for _ in range(MOST_STEPS):
         size = np.sum(np.abs(residual) ** 2, axis=0)
         if not (going := size > goals[active] ** 2).any():

@@ -1,6 +1,6 @@
 """What SEET returns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -8,8 +8,10 @@ import jax
 from irjax import crystal, molecule
 from irjax.embedding.bath import Bath
 from irjax.embedding.dmft_result import measured_fields
+from irjax.engine.energy import over_spins
 from irjax.engine.outcome import Outcome
 from irjax.engine.problem import Green, Problem, Unknowns
+from irjax.linalg.stacks import trace
 from irjax.solve.convergence import Convergence
 
 
@@ -49,12 +51,18 @@ class SeetResult(Convergence):
 def result_of(
     state_of: Any, problem: Problem, x: Unknowns, g: Green, outcome: Outcome
 ) -> SeetResult:
-    report = outcome.report
+    model, report = problem.model, outcome.report
+    state = state_of(None, problem, x, g, outcome)
+    if model.count is not None:  # or a miscount would bring in the zero of energy
+        electrons = model.summed(trace(g.rho).real) / model.points
+        excess, parts = over_spins(g.mu * (electrons - model.count)), state.energy_parts
+        parts = replace(parts, dynamic=parts.dynamic - excess)
+        state = replace(state, energy=state.energy - excess, energy_parts=parts)
     return SeetResult(
         report.converged,
         report.iterations,
         report.residuals,
-        state=state_of(None, problem, x, g, outcome),
+        state=state,
         double_occupancies=tuple(site.pairs for site in outcome.memory),
         **measured_fields(outcome.memory),
     )

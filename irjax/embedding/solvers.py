@@ -21,6 +21,8 @@ from irjax.linalg.host import xp
 from irjax.linalg.stacks import trace
 from irjax.sampling.basis_set import FiniteTempBasisSet
 
+_HARMLESS = 1e-4  # an error of the count
+
 Function = Callable[[Site, FiniteTempBasisSet], Any]
 
 
@@ -37,6 +39,7 @@ class Answer(NamedTuple):
     static: Any
     dynamic: Any
     measured: Measured
+    miscount: Any  # how far its bath may put the count off
 
 
 class Solver:
@@ -54,11 +57,11 @@ class Exact(Solver):
     method: Method = field(metadata={"static": True})
 
     def __call__(self, problem: Problem, site: Site, rho: Any, last: Bath) -> Answer:
-        return _exact(self.method, host.as_local(self.wmax), problem.axis, site, last)
+        return _exact(self.method, host.as_local(self.wmax), problem.axis, site, rho, last)
 
 
 @partial(host.staged, static_argnums=0)
-def _exact(method: Method, wmax: Any, axis: Any, site: Site, last: Bath) -> Answer:
+def _exact(method: Method, wmax: Any, axis: Any, site: Site, rho: Any, last: Bath) -> Answer:
     nu = host.widened(site.frequencies)
 
     def of_spin(h: Any, values: Any, *first: Any) -> tuple[Bath, Any]:
@@ -71,7 +74,11 @@ def _exact(method: Method, wmax: Any, axis: Any, site: Site, last: Bath) -> Answ
     x = solved(method, h, site.v, axis.beta, axis.fermions.reduced_frequencies)
     size = xp.maximum(xp.abs(values).max(), 0.1 / xp.abs(site.g_iw).max())
     misfit = host.stop_gradient(bath.error.max() / size)
-    answer = Answer(x.static, x.dynamic, Measured(bath, misfit, x.pairs, x.left_out))
+    # The count is off by about as much as the impurity's is from that of the projected G.
+    mismatch = xp.abs(trace(x.rho[:, : len(site.v), : len(site.v)] - rho)).max()
+    miscount = xp.minimum(30 * mismatch + _HARMLESS, 10 * misfit)
+    measured = Measured(bath, misfit, x.pairs, x.left_out)
+    answer = Answer(x.static, x.dynamic, measured, host.stop_gradient(miscount))
     return jax.tree.map(lambda x: x.astype(jax.dtypes.canonicalize_dtype(x.dtype)), answer)
 
 
@@ -117,7 +124,7 @@ def without_bath(
         u, free = site.v.real.ravel(), (rho[0] * rho[-1]).real.ravel()
         pairs = xp.where(u == 0, free, energy / xp.where(u == 0, 1, u))
     zero = xp.zeros((), site.frequencies.dtype)
-    return Answer(static, dynamic, Measured(last, zero, pairs, zero))
+    return Answer(static, dynamic, Measured(last, zero, pairs, zero), zero)
 
 
 def nothing_measured(spins: int, size: int, count: int, is_complex: bool) -> Measured:

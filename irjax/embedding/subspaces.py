@@ -21,6 +21,8 @@ from irjax.linalg.stacks import eigh
 from irjax.molecule import model as molecule_model
 from irjax.molecule.orbitals import adjoint, interaction_in
 
+_MOST_LOST = 0.2  # the share of an orbital that may lie in a frozen core
+
 
 def checked_sets(sets: Any, system: Any) -> list[Any]:
     """As [i, a], or for a crystal [k, i, a]."""
@@ -73,11 +75,7 @@ def of_crystal(
 
 @host.staged
 def _in_molecule(v: Any, overlap: Any, frame: Any, h: Any, sets: list[Any]) -> Any:
-    inside = [x if frame is None else xp.matmul(adjoint(frame[1]), x) for x in sets]
-    whole = [
-        xp.matmul(adjoint(x), x if overlap is None else xp.matmul(overlap, x)) for x in sets
-    ]
-    orbitals, faults = _orthonormal(inside, whole)
+    orbitals, faults = _orthonormal(sets, overlap, frame and adjoint(frame[1]))
 
     def interaction(x: Any) -> Any:
         x = interaction_in(x if frame is None else xp.matmul(frame[0], x), v)
@@ -88,8 +86,7 @@ def _in_molecule(v: Any, overlap: Any, frame: Any, h: Any, sets: list[Any]) -> A
 
 @host.staged
 def _in_crystal(v: Any, signs: Any, partners: Any, kept: Any, sets: list[Any]) -> Any:
-    inside = [x if kept is None else xp.matmul(kept, x) for x in sets]
-    orbitals, faults = _orthonormal(inside, [xp.matmul(adjoint(x), x) for x in sets])
+    orbitals, faults = _orthonormal(sets, None, kept)
     every = xp.arange(len(partners))
 
     def at_transfer(others: Any) -> list[Any]:
@@ -106,17 +103,25 @@ def _in_crystal(v: Any, signs: Any, partners: Any, kept: Any, sets: list[Any]) -
     return list(zip(orbitals, interactions, strict=True)), faults
 
 
-def _orthonormal(inside: list[Any], whole: list[Any]) -> tuple[list[Any], Any]:
-    """Löwdin's, within each set; and what may be wrong with the sets."""
-    grams = [xp.matmul(adjoint(x), x) for x in inside]
-    orbitals = [
-        xp.matmul(x, applied(INVERSE_ROOT, s)) for x, s in zip(inside, grams, strict=True)
-    ]
-    levels = [eigh(host.stop_gradient(s))[0] for s in whole]
-    return orbitals, (
-        [xp.min(x[..., 0] / x[..., -1]) for x in levels],
-        [xp.abs(s - t).max() / xp.abs(t).max() for s, t in zip(grams, whole, strict=True)],
-        [xp.abs(xp.matmul(adjoint(x), y)).max() for x, y in combinations(orbitals, 2)],
+def _orthonormal(sets: list[Any], overlap: Any, projector: Any) -> tuple[list[Any], Any]:
+    """Löwdin's, in the orbitals that are solved for; and what may be wrong with the sets."""
+
+    def between_sets(x: Any, y: Any) -> Any:
+        return xp.matmul(adjoint(x), y if overlap is None else xp.matmul(overlap, y))
+
+    def levels(gram: Any) -> Any:
+        return eigh(host.stop_gradient(gram))[0]
+
+    grams = [between_sets(x, x) for x in sets]
+    sets = [xp.matmul(x, applied(INVERSE_ROOT, s)) for x, s in zip(sets, grams, strict=True)]
+    inside = [x if projector is None else xp.matmul(projector, x) for x in sets]
+    # What the projection leaves of them is no longer quite orthonormal.
+    every = xp.concatenate(inside, axis=-1)
+    every = xp.matmul(every, applied(INVERSE_ROOT, xp.matmul(adjoint(every), every)))
+    return xp.split(every, np.cumsum([x.shape[-1] for x in sets])[:-1], axis=-1), (
+        [xp.min(x[..., 0] / x[..., -1]) for x in map(levels, grams)],
+        [1 - levels(xp.matmul(adjoint(x), x)).min() for x in inside],
+        [xp.abs(between_sets(x, y)).max() for x, y in combinations(sets, 2)],
     )
 
 
@@ -132,9 +137,9 @@ def _if_disjoint(found: list[Any], faults: Any) -> list[tuple[Any, Any]]:
             least > slack, f"The orbitals of set {index} are linearly dependent. Drop some."
         )
         valid &= require(
-            lost < 100 * slack,
-            f"Set {index} reaches into the frozen core, or into combinations that were "
-            "dropped as linearly dependent. Project those out, or use natural_orbitals.",
+            lost < _MOST_LOST,
+            f"Set {index} reaches far into the frozen core, or into combinations that were "
+            "dropped as linearly dependent. Take only valence shells, or natural_orbitals.",
         )
     for (a, b), size in zip(combinations(range(len(found)), 2), overlaps, strict=True):
         amount = "" if is_traced(size) else f" by {float(size):.2g}"

@@ -66,7 +66,7 @@ class Embedded(Theory):
 
     observables: ClassVar[tuple[str, ...]] = ("bath_error",)
     advice_on_count: ClassVar[str] = (
-        "An impurity whose bath fits poorly loses or gains electrons. Raise bath."
+        "If a bath fits poorly, raise bath. If not, change the temperature, or hold mu."
     )
 
     def first_memory(self) -> tuple[Measured, ...]:
@@ -77,7 +77,7 @@ class Embedded(Theory):
     ) -> Response:
         model, fock = problem.model, problem.model.fock_matrix(g.rho)
         weak = 0 * g.iw if self.weak is None else _weak(problem, self.weak, g.iw)
-        static, dynamic, measured = 0 * fock, weak, []
+        static, dynamic, measured, miscount = 0 * fock, weak, [], 0.0
         subspaces = host.as_local(self.subspaces)
         for space, solver, last in zip(subspaces, self.solvers, memory, strict=True):
             g_a, rho = space.function(model, g.iw), space.operator(model, g.rho)
@@ -96,11 +96,14 @@ class Embedded(Theory):
             static = static + space.spread(model, answer.static - static_a)
             dynamic = dynamic + space.spread(model, answer.dynamic - weak_a)
             measured.append(answer.measured)
+            # Around a set, the weak method's G feels the misfit too.
+            miscount += answer.miscount if model.is_local else 10 * answer.measured.misfit
         error = xp.stack([x.bath.error.max() for x in measured]).max()
         return Response(
             problem.symmetrised(dynamic),
             observed=(error,),
             static=problem.like_h(static),
+            miscount=xp.asarray(miscount),
             memory=tuple(measured),
         )
 

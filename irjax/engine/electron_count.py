@@ -21,6 +21,8 @@ from irjax.linalg.stacks import trace
 
 # With more carriers there is no gap, however coarse the basis.
 _PLENTY = 0.04
+_FEW_IF_INEXACT = 1e-4
+_POOR_METAL = 0.1  # about the density of states at μ, as a share of the band's
 
 
 class Count(NamedTuple):
@@ -47,8 +49,11 @@ def resolution(problem: Problem) -> Scalar:
 def fewest_carriers(problem: Problem) -> jax.Array:
     """Beside the errors of the count, fewer cannot place μ."""
     errors = resolution(problem) + 300 * problem.axis.accuracy
-    errors += 0 if problem.miscount is None else problem.miscount / 100
-    return xp.clip(errors, FEW, _PLENTY)
+    fewest = xp.clip(errors, FEW if problem.miscount is None else _FEW_IF_INEXACT, _PLENTY)
+    if not problem.model.is_local:
+        return fewest
+    # In a continuous band G(β/2) falls only as T, however good the metal.
+    return xp.minimum(fewest, (_POOR_METAL / (problem.axis.beta * problem.model.unit)) ** 2)
 
 
 def is_gapped(problem: Problem, count: Count, held: jax.Array) -> jax.Array:

@@ -1,5 +1,6 @@
 """The loop Σ → G → Σ, as single steps that Python or a compiled loop may drive."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -127,6 +128,8 @@ def _conclude(
     conserving: bool,
     is_sketch: bool,
 ) -> State:
+    if response.miscount is not None:
+        problem = replace(problem, miscount=xp.minimum(problem.miscount, response.miscount))
     model, image = problem.model, _image(problem, g, response)
     iteration = guard.mixed(problem, state.iteration, image, g.iw)
     residual, anderson = iteration.residual, iteration.anderson

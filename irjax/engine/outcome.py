@@ -79,7 +79,10 @@ def explain(outcome: Outcome, tol: Scalar, advice_on_count: str = "") -> str:
     fault = window_fault(diagnosis)
     misfit = fault and f"{fault} {WINDOW_ADVICE}"
     if not float(report.residual) <= float(tol):
-        return f"{explain_failure(report)} {misfit}".rstrip()
+        acausal = (
+            "" if causal or np.isnan(report.residual) else "The self-energy is not causal."
+        )
+        return " ".join(filter(None, (explain_failure(report), acausal, misfit)))
     problem = "Not converged"
     if np.asarray(miscount):
         problem += f": the electron count of a spin is off by {float(miscount):.1e}"

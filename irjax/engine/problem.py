@@ -179,6 +179,7 @@ class Response(NamedTuple):
     settled: Any = True  # whether that unknown is near enough to its solution
     observed: Any = ()  # the values of `Theory.observables`
     static: jax.Array | None = None  # what it adds to the model's F
+    miscount: jax.Array | None = None  # in place of the problem's, which is its upper bound
     memory: Any = None  # see `Theory.respond`
 
 

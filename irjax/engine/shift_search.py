@@ -118,12 +118,16 @@ class ShiftSearch(NamedTuple):
         stuck = condition.is_gapped(problem, count, self.held) & (
             excess * model.points <= 0.5
         )
+        # But an exact impurity may be partly polarised in a gap, or the gap may be soft.
+        stuck &= problem.miscount is None
         leaks = wrong & stuck & (exact | (excess > _SIGNIFICANT_IN_GAP * residual))
         leaks &= not conserving
         leaking = self.leaking | leaks
 
         many = xp.minimum(_MANY / (problem.axis.beta * model.repulsion), 1)
-        many = xp.maximum(many, 10 * condition.fewest_carriers(problem))
+        many = xp.maximum(
+            many * (not model.is_local), 10 * condition.fewest_carriers(problem)
+        )
         held = count.carriers > xp.where(self.held, many / 10, many)  # without flickering
         held |= leaking | _is_doped(problem)
         moves = wrong & (exact | (excess > _SIGNIFICANT * residual)) & ~stuck & ~held

@@ -260,3 +260,26 @@ def test_the_derivative_through_the_krylov_method(monkeypatch):
 
     x = np.array([3.0, 0.9])
     assert_close(jax.grad(pairs)(x), differences(pairs, x), 1e-4)
+
+
+@pytest.mark.parametrize("dos", [[1, 1.5, 2], [3, 0, 1.02]], ids=["metal", "soft gap"])
+def test_a_cold_metal_at_a_whole_filling_has_no_gap(dos):
+    model = DensityOfStates([-1, 0, 3], dos, 1.0, filling=1.0)
+    found = solved(model, 400.0, solver=ipt)
+    assert found.converged
+    assert found.filling == pytest.approx(1, abs=2e-7)
+
+
+def test_the_energy_of_an_insulator_follows_the_zero_of_energy():
+    x, dos = np.array([-2.0, 0, 3]), [0, 1, 0]
+    low, high = (
+        dmft(
+            DensityOfStates(x + zero, dos, 9.0, filling=1),
+            bases_at(6.0),
+            bath=2,
+            start="insulator",
+        )
+        for zero in (0, 50)
+    )
+    assert abs(low.filling - 1) > 1e-6
+    assert high.energy - low.energy == pytest.approx(50, abs=1e-6)

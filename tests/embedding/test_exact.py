@@ -228,3 +228,18 @@ def test_a_traced_impurity_that_is_too_warm_is_not_converged():
     found = jax.jit(embedding.exact)(Impurity(np.eye(9), 1.0), bases_at(1.0))
     assert not found.converged
     assert np.isnan(found.g_iw).all()
+
+
+@pytest.mark.parametrize(("tol", "error"), [(1e-7, 1e-4), (1e-11, 1e-6)])
+def test_a_derivative_in_large_sectors_with_many_rough_states(tol, error):
+    h = star(-1, [-1, -0.3, -0.05, 0, 0.05, 0.3], [0.4, 0.2, 0.1, 0.1, 0.1, 0.2])
+    change = random_impurity(0, 7, 1)[0]
+
+    def observed(x, **keywords):
+        found = exact(Impurity(h + x * change, 2 + x), bases_at(100.0), **keywords)
+        return jnp.stack([found.g_iw[0, 0, 0].imag, found.double_occupancy[0]])
+
+    slopes = jax.jvp(lambda x: observed(x, method="krylov", tol=tol), (0.0,), (1.0,))[1]
+    assert slopes == pytest.approx(
+        np.array(observed(1e-5) - observed(-1e-5)) / 2e-5, rel=error
+    )

@@ -4,7 +4,7 @@ import functools
 import jax
 import numpy as np
 import pytest
-from pyscf import fci, gto, scf
+from pyscf import fci, gto, mcscf, scf
 
 import irjax
 from benchmarks.ring import ring_by_full_ci
@@ -56,8 +56,9 @@ def test_the_whole_molecule_is_full_ci(weak):
         assert found.energy == pytest.approx(fci.FCI(mean_field).kernel()[0], abs=1e-8)
 
 
-def test_an_open_shell():
-    mean_field, system = chain(3, 2.0, spin=1)
+@pytest.mark.parametrize("spacing", [2.0, 3.0])
+def test_an_open_shell(spacing):
+    mean_field, system = chain(3, spacing, spin=1)
     found = seet(system, cold(), [np.eye(3)], weak="hartree-fock")
     assert found.energy == pytest.approx(fci.FCI(mean_field).kernel()[0], abs=1e-7)
 
@@ -182,3 +183,16 @@ def test_a_stretched_chain_improves_on_gf2():
     found = seet(system, bases, [atomic_orbitals(cell, [0, 1])], start=weak, tol=1e-6)
     assert found.converged
     assert abs(found.energy - best) < abs(weak.energy - best) / 5
+
+
+def test_sets_lose_what_lies_in_a_frozen_core():
+    mean_field = scf.RHF(gto.M(atom="Li 0 0 0; H 0 0 1.6", basis="sto-3g", verbose=0)).run()
+    system = molecule.freeze_core(molecule.from_pyscf(mean_field), 1)
+    bases, shells = system.choose_bases(500.0, 1e-12), ["2s", "2p"]
+    valence = np.hstack(
+        [atomic_orbitals(mean_field, 0, shells), atomic_orbitals(mean_field, 1)]
+    )
+    found = seet(system, bases, [valence], weak="hartree-fock")
+    assert found.energy == pytest.approx(mcscf.CASCI(mean_field, 5, 2).kernel()[0], abs=1e-6)
+    with pytest.raises(ValueError, match="far into the frozen core"):
+        seet(system, bases, [atomic_orbitals(mean_field, 0, "1s")])
