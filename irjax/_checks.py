@@ -19,6 +19,8 @@ from irjax._arrays import (
     required,
 )
 
+_PACKAGES = "molecule", "crystal", "lattice", "embedding", "eliashberg", "exchange"
+
 
 def positive_number(value: Any, name: str) -> float:
     """A concrete, finite and positive float."""
@@ -94,3 +96,11 @@ def whole_number(value: Any, name: str, minimum: int = 1) -> int:
     if number < minimum:
         raise ValueError(f"{name} must be at least {minimum}, got {number}.")
     return number
+
+
+def type_name(value: Any) -> str:
+    """As a user writes it: several packages have a Result, or a Hamiltonian."""
+    root, _, inner = type(value).__module__.partition(".")
+    package = inner.partition(".")[0]
+    is_public = root == "irjax" and package in _PACKAGES
+    return f"{package}." * is_public + type(value).__name__

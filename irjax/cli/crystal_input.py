@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from irjax import crystal, load
+from irjax._checks import type_name
 from irjax.cli import solving
 from irjax.cli.cell_input import mean_field_of
 from irjax.cli.output import progress, ticking, writing
@@ -70,7 +71,7 @@ def _read(
             system = load(path)
         if not isinstance(system, Hamiltonian):
             raise ValueError(
-                f"{path} holds a {type(system).__name__}, and not a crystal's system. Make "
+                f"{path} holds a {type_name(system)}, and not a crystal's system. Make "
                 "one with --save-system."
             )
     elif kind == "green":

@@ -69,7 +69,7 @@ def print_result(record: dict[str, Any]) -> None:
     if record["gap"] == 0:
         rows.append(("gap", "none: filled and empty bands meet or overlap"))
     elif record["converged"] and np.isnan(record["gap"]):
-        rows.append(("gap", "unknown: this basis set has no empty band"))
+        rows.append(("gap", "unknown: no empty band, or no quasiparticles at the edges"))
     for label, key in gaps if record["gap"] > 0 else ():
         if np.isfinite(record[key]):
             sign = "± " * key.endswith("uncertainty")

@@ -16,7 +16,7 @@ _EXAMPLES = """examples:
   irjax dmft
   irjax dmft --u 4 --temperature 0.05 --bath 5 --plot spectrum.png
   irjax dmft --u 5 --temperature 0.02 --start insulator -o mott.npz
-  irjax dmft --wannier SrVO3_hr.dat --u 3.4 --j 0.46 --filling 1 --mesh 12 12 12 --bath 1"""
+  irjax dmft --wannier SrVO3_hr.dat --u 3.4 --j 0.46 --filling 1 --mesh 12 12 12"""
 _LABELS = {
     "mu": "chemical potential",
     "filling": "filling",
@@ -158,6 +158,7 @@ def _record(arguments: argparse.Namespace, result: Any) -> dict[str, Any]:
     by_orbital = {"occupations": np.diagonal(density).real, "z": 1 / (1 - slope)}
     numbers = "residual", "mu", "filling", "energy", "bath_error", "weight_left_out"
     return {
+        "method": "dmft",
         "solver": arguments.solver,
         "converged": bool(result.converged),
         "iterations": int(result.iterations),

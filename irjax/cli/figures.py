@@ -44,7 +44,7 @@ def of_crystal(path: str, result: Any, levels: Any, route: Any) -> None:
         right.set_title(f"on the mesh, broadened by {_BROADENING:g} eV")
         gap, error = (HARTREE * float(x) for x in (levels.gap, levels.mesh_uncertainty))
         doubt = f" ± {error:.2f} from the mesh" * bool(np.isfinite(error))
-        without = "no gap" if gap == 0 else "no empty band"
+        without = "no gap" if gap == 0 else "no known gap"
         left.set_title(f"gap in eV: {gap:.2f}{doubt}" if gap > 0 else without)
         _solution(axes, result, result.g_l, result.sigma_l)
 

@@ -11,7 +11,7 @@ def add_option(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--precision",
         choices=("single", "double"),
-        help="default: double, but single on a TPU; single loosens --eps and --tol",
+        help="default: double, but single on a TPU; single loosens any tolerance",
     )
 
 

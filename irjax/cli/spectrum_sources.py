@@ -11,7 +11,7 @@ import numpy as np
 import irjax
 from irjax import continuation
 from irjax._arrays import is_single_precision
-from irjax._checks import positive_number
+from irjax._checks import positive_number, type_name
 from irjax.cli.output import progress
 from irjax.continuation.inputs import MAX_POINTS, checked_inputs
 from irjax.continuation.window import sufficient_wmax
@@ -153,7 +153,8 @@ def _described(arguments: argparse.Namespace, method: str, found: Any) -> dict[s
     omega, broadening = _energies(arguments, x, weights, sharp=method == "poles")
     while arguments.omega is None and not broadening and len(omega) < _MOST_POINTS / 4:
         a = np.asarray(found.spectral_function(omega))
-        if not abs(np.trapezoid(abs(a), omega) / np.abs(weights).sum() - 1) > 0.01:
+        total = np.abs(weights).sum()
+        if not abs(np.trapezoid(abs(a), omega) - total) > 0.01 * total:
             break
         omega = np.linspace(omega[0], omega[-1], 4 * len(omega) - 3)  # a peak was missed
     record |= {"weight": float(weights.sum())} | _curve(
@@ -208,15 +209,15 @@ def _of_result(arguments: argparse.Namespace, result: Any) -> dict[str, Any]:
         edges = np.nan_to_num([found.ionisation_energy, found.electron_affinity])
         energies = _energies(arguments, 3 * edges, np.ones(2), sharp=True)
         record = {"method": "quasiparticles", "converged": True, "chi2": None}
-        record |= _curve(found.spectral_function, *energies)
+        record |= _curve(found.density_of_states, *energies)
     elif isinstance(result, irjax.crystal.Result):
         record = _of_crystal(arguments, result)
     elif isinstance(result, irjax.eliashberg.Result):
         record = _of_superconductor(arguments, result)
     else:
         raise ValueError(
-            f"{arguments.file} holds a {type(result).__name__}, which has no spectrum. "
-            "Give the result of a molecule, a crystal or a lattice, or a superconductor."
+            f"{arguments.file} holds a {type_name(result)}, which has no spectrum. "
+            "Give the result of a molecule, a crystal, a lattice, DMFT or a superconductor."
         )
     return record | {"converged": record["converged"] and bool(result.converged)}
 

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from irjax._arrays import as_inexact, freeze, is_traced
+from irjax._arrays import as_inexact, freeze, is_traced, nan_unless
 from irjax._checks import positive_scalar
 from irjax._units import HARTREE
 from irjax.crystal.hamiltonian import structure_of
@@ -28,6 +28,7 @@ CONVERGED_IN_MESH = 0.1 / HARTREE
 _MADELUNG = 3.2  # over the distance between the images, for close packing
 # Electrons of one spin that are off a whole number: with a fixed count, and with a fixed μ.
 _DOPED, _PARTLY_FILLED = 1e-5, 0.1
+_SHARP = 0.2  # an edge with less weight is no quasiparticle, and may be a satellite
 
 
 @jax.tree_util.register_dataclass
@@ -37,7 +38,8 @@ class Quasiparticles:
 
     Attributes:
         gap: From the highest filled level on the mesh to the lowest empty one. Zero for a
-            metal, or if the two spins' bands overlap. NaN if no level is empty.
+            metal, or if the two spins' bands overlap. NaN if no level is empty, or if an
+            edge has a weight below 0.2.
         direct_gap: The smallest such distance at one k.
         gap_uncertainty: A rough estimate of the continuation's error in either.
         mesh_uncertainty: Likewise for the coarseness of the mesh, from the reach of the
@@ -78,6 +80,13 @@ def quasiparticles(result: Result) -> Quasiparticles:
     require_one_converged(result)
     found = on_mesh(result)
     gap, error = host.values_of((found.gap, found.mesh_uncertainty))
+    if not is_traced(gap) and np.isnan(gap) and _has_empty_level(found):
+        warnings.warn(
+            "The band edges have too little weight to be quasiparticles, so no gap is "
+            "given. The solution may have none: look at its density of states.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
     if not is_traced(gap, error) and float(gap) > 0 and float(error) > CONVERGED_IN_MESH:
         is_plain_gw = METHODS[int(result._method)] == "gw"
         warnings.warn(
@@ -89,6 +98,11 @@ def quasiparticles(result: Result) -> Quasiparticles:
             stacklevel=2,
         )
     return found
+
+
+def _has_empty_level(found: Quasiparticles) -> bool:
+    energies, filled = map(np.asarray, host.values_of((found.energies, found.filled)))
+    return bool((np.isfinite(energies) & ~filled).any())
 
 
 def on_mesh(result: Result) -> Quasiparticles:
@@ -121,8 +135,12 @@ def _of_green(
     is_metal = (
         xp.abs(filled.sum(axis=-1) - each) > xp.minimum(allowed, _PARTLY_FILLED)
     ).any()
+    distances = (xp.where(x, xp.abs(levels.energies), xp.inf) for x in (filled, empty))
+    is_sharp = (
+        xp.stack([levels.weights.ravel()[x.argmin()] for x in distances]).min() > _SHARP
+    )
     gaps = [
-        xp.where(is_metal | (x < 0), 0, x)
+        xp.where(is_metal | (x < 0), 0, nan_unless(is_sharp, x))
         for x in _gaps(energies, levels.uncertainties, filled, empty)
     ]
     orbitals = xp.take_along_axis(orbitals * exists[..., None, :], order[..., None, :], -1)

@@ -36,16 +36,16 @@ from irjax.solve.iteration import Settings
 _THEORIES = HARTREE_FOCK, GW, GF2  # in the order of METHODS
 
 
-def thermodynamics(system: Hamiltonian, result: Result) -> Thermodynamics:
+def thermodynamics(model: Hamiltonian, result: Result) -> Thermodynamics:
     """The `grand_potential` Ω, the `free_energy` Ω + μN and the `entropy` of a cell.
 
     The arguments and the derivatives are as for `molecule.thermodynamics`. The head
     correction derives from no functional, so a result with it is refused.
     """
-    require_hamiltonian(system)
+    require_hamiltonian(model)
     require_result(result)
-    shape = *np.shape(system.n_electrons), *system.h.shape[-3:]
-    if result.energy.ndim or system.constant.ndim or result.fock.shape != shape:
+    shape = *np.shape(model.n_electrons), *model.h.shape[-3:]
+    if result.energy.ndim or model.constant.ndim or result.fock.shape != shape:
         raise ValueError(
             f"The result's Fock matrix has shape {result.fock.shape}, but this system's has "
             f"{shape}. Pass one system and its result; for a batch, use jax.vmap."
@@ -62,14 +62,14 @@ def thermodynamics(system: Hamiltonian, result: Result) -> Thermodynamics:
         ),
     )
     theory = OneOf(method, _THEORIES) if is_traced(method) else _THEORIES[int(method)]
-    model = model_of(
-        system,
+    reduced = model_of(
+        model,
         None,
         ONE_DEVICE,
         symmetric=not is_traced(symmetric) and bool(symmetric),
         with_triples=theory is GF2 or is_traced(method),
     )
-    inputs = system, model, half_axis(result.basis), in_basis(result, None), theory
+    inputs = model, reduced, half_axis(result.basis), in_basis(result, None), theory
     values, solved = _evaluate(*inputs)
     return if_sound(values, sound, solved)
 

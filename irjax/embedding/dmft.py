@@ -14,6 +14,8 @@ from irjax.embedding import options
 from irjax.embedding.dmft_result import DmftResult, result_of_one_band, result_of_orbitals
 from irjax.embedding.dmft_start import start_of
 from irjax.embedding.double_counting import NAMES
+from irjax.embedding.exact import exact
+from irjax.embedding.ipt import ipt
 from irjax.embedding.local import Lattice, Local, local_model, site_sizes
 from irjax.embedding.solvers import Function
 from irjax.embedding.theory import embedded
@@ -26,13 +28,15 @@ from irjax.sampling.half_axis import half_axis
 from irjax.sampling.model_bases import require_bases
 from irjax.solve.iteration import Callback, Settings
 
+_NAMED: list[tuple[Any, Any]] = [("exact", None), (exact, None), ("ipt", ipt)]
+
 
 def dmft(
     model: Lattice,
     bases: FiniteTempBasisSet,
     *,
     bath: int | None = None,
-    solver: Function | None = None,
+    solver: Function | str | None = None,
     double_counting: Any = None,
     start: DmftResult | str | None = None,
     tol: float | None = None,
@@ -51,10 +55,10 @@ def dmft(
         model: A `Bethe`, a `DensityOfStates`, a `lattice.Hubbard` or a `MultiOrbital`.
         bath: The levels for each interacting orbital. By default 5 for one orbital on a
             site, 2 for two or three, and 1 for more.
-        solver: In place of exact diagonalisation, `ipt` or a function `solver(site, bases)`.
-            It returns Σ̃ like the `Site`'s hybridisation, and Hartree-Fock is added; or the
-            static Σ and Σ̃ as a pair. In a direct call it may use NumPy, and may be noisy if
-            `tol` is above its noise.
+        solver: In place of exact diagonalisation, "ipt" or a function
+            `solver(site, bases)`. It returns Σ̃ like the `Site`'s hybridisation, and
+            Hartree-Fock is added; or the static Σ and Σ̃ as a pair. In a direct call it may
+            use NumPy, and may be noisy if `tol` is above its noise.
         double_counting: For a `MultiOrbital`: "fll", "amf", "held", "hartree-fock", "none",
             or a potential for all sites or for each. By default it is "none", or
             "hartree-fock" if the model has `hartree_fock=False`.
@@ -64,6 +68,7 @@ def dmft(
     """
     _require_lattice(model)
     require_bases(bases, jax.tree.leaves(model)[0])
+    solver = next((x for name, x in _NAMED if solver == name), solver)
     sizes = site_sizes(model)
     levels = _levels(bath, solver, sizes)
     tol = (

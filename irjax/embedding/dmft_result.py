@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any, cast
 
 import jax
+import jax.numpy as jnp
 
 from irjax.basis.finite_temp import FiniteTempBasis
 from irjax.embedding.bath import Bath
@@ -68,6 +69,11 @@ class DmftResult(Convergence):
     def basis(self) -> FiniteTempBasis:
         """The fermionic basis of the calculation."""
         return basis_of(self.diagnosis, self.beta)
+
+    @property
+    def occupations(self) -> jax.Array:
+        """Of each orbital, with both spins."""
+        return jnp.diagonal(jnp.atleast_2d(self.density_matrix)).real
 
     def __repr__(self) -> str:
         return (

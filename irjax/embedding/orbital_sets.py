@@ -18,7 +18,7 @@ from irjax.molecule.hamiltonian import dropped_orbitals
 _DEGENERATE, _WHOLE = 1e-6, 1e-9
 
 
-def natural_orbitals(system: Any, result: Any, sizes: int | Sequence[int]) -> list[Any]:
+def natural_orbitals(model: Any, result: Any, sizes: int | Sequence[int]) -> list[Any]:
     """Sets of so many natural orbitals, the first with the occupations nearest to one.
 
     Args:
@@ -26,7 +26,7 @@ def natural_orbitals(system: Any, result: Any, sizes: int | Sequence[int]) -> li
             crystal it takes the density matrix within a cell.
     """
     sizes = [whole_number(x, "sizes") for x in np.atleast_1d(np.array(sizes, object))]
-    rho, frame = _density(system, result), _frame(system)
+    rho, frame = _density(model, result), _frame(model)
     occupations, orbitals = np.linalg.eigh(frame[1].conj().T @ rho @ frame[1])
     if not 0 < sum(sizes) <= len(occupations):
         raise ValueError(

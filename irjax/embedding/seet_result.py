@@ -22,7 +22,7 @@ class SeetResult(Convergence):
 
     Attributes:
         state: The `Result` of the molecule or crystal, with G, Σ, μ and the density matrix.
-        double_occupancies: For each set, ⟨n↑ n↓⟩ of its orbitals. With several in a set and
+        double_occupancy: For each set, ⟨n↑ n↓⟩ of its orbitals. With several in a set and
             no exact diagonalisation, they are NaN.
         baths: The `Bath` of each set, with a spin axis in front if the spins may differ.
         bath_error: The largest of their errors.
@@ -30,7 +30,7 @@ class SeetResult(Convergence):
     """
 
     state: molecule.Result | crystal.Result
-    double_occupancies: tuple[jax.Array, ...]
+    double_occupancy: tuple[jax.Array, ...]
     baths: tuple[Bath, ...]
     bath_error: jax.Array
     weight_left_out: jax.Array
@@ -63,6 +63,6 @@ def result_of(
         report.iterations,
         report.residuals,
         state=state,
-        double_occupancies=tuple(site.pairs for site in outcome.memory),
+        double_occupancy=tuple(site.pairs for site in outcome.memory),
         **measured_fields(outcome.memory),
     )

@@ -12,6 +12,8 @@ from irjax.linalg.host import xp
 from irjax.linalg.special import reciprocal
 from irjax.linalg.stacks import inverse, inverse_without_pivots
 
+_FIELD = 25.0  # in units of the temperature
+
 
 def green(problem: Problem, x: Unknowns, origin: jax.Array | None = None) -> Green:
     """`origin` is the value of `static_mu`, if that is known."""
@@ -35,7 +37,15 @@ def static_mu(problem: Problem, sigma: SelfEnergy, known: Any = None) -> jax.Arr
     dynamic = problem.lowest(sigma.dynamic) if problem.miscount is None else 0
     static = problem.like_h(sigma.fock + dynamic)
     # The shift answers for changes of the count.
-    return free_mu(problem, static, host.stop_gradient(problem.model.count), known)
+    count = host.stop_gradient(problem.model.count)
+    mu = free_mu(problem, static, count, known)
+    if problem.miscount is None or known is not None or len(count) == 1:
+        return mu
+    # To an exact solver μ↑ - μ↓ is a field, without which a multiplet is not polarised.
+    sides = xp.sign(count - count[::-1])
+    return (
+        mu + sides * xp.maximum(_FIELD / problem.axis.beta - sides * (mu - mu[::-1]), 0) / 2
+    )
 
 
 def free_mu(

@@ -15,14 +15,14 @@ MAX_ON_A_SITE = 14
 
 
 def kanamori(
-    orbitals: int, u: Any, u_prime: Any = None, j: Any = 0.0, j_prime: Any = None
+    n_orbitals: int, u: Any, u_prime: Any = None, j: Any = 0.0, j_prime: Any = None
 ) -> jax.Array:
     """(ab|cd) with (aa|aa) = U, (aa|bb) = U′, (ab|ba) = J and (ab|ab) = J′.
 
     The defaults U′ = U - 2J and J′ = J make it invariant under real rotations. The couplings
     may be traced.
     """
-    n = whole_number(orbitals, "orbitals")
+    n = whole_number(n_orbitals, "n_orbitals")
     _require_small(n)
     given = {"u": u, "u_prime": u_prime, "j": j, "j_prime": j_prime}
     x: Any = {name: real_number(y, name) for name, y in given.items() if y is not None}

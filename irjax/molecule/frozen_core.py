@@ -24,21 +24,21 @@ from irjax.solve.iteration import Settings
 _COLD = 1e4  # β times the largest two-electron integral
 
 
-def freeze_core(system: Hamiltonian, count: int) -> Hamiltonian:
+def freeze_core(model: Hamiltonian, count: int) -> Hamiltonian:
     """The system with its `count` lowest Hartree-Fock orbitals as its `core`.
 
     They stay doubly occupied and uncorrelated, and `choose_bases` need not cover them. They
     are those of the spins' mean Fock matrix, unless each spin has its own integrals. A
     derivative through this function includes their response.
     """
-    require_hamiltonian(system)
-    system = system._replace(core=None)
+    require_hamiltonian(model)
+    model = model._replace(core=None)
     if not (count := whole_number(count, "count", minimum=0)):
-        return system
-    require_valence(count, electrons_by_spin(system))
-    by_spin = is_spin_dependent(system.v.shape)
+        return model
+    require_valence(count, electrons_by_spin(model))
+    by_spin = is_spin_dependent(model.v.shape)
     lowest = partial(_lowest_orbitals, count=count, by_spin=by_spin)
-    core, apart = host.run(lowest, orthonormal_model(system, None))
+    core, apart = host.run(lowest, orthonormal_model(model, None))
     apart = required(
         apart,
         lambda: (
@@ -46,7 +46,7 @@ def freeze_core(system: Hamiltonian, count: int) -> Hamiltonian:
             "would split a shell. Freeze all of that shell, or none of it."
         ),
     )
-    return replace(system, core=nan_unless(apart, core if by_spin else core[0]))
+    return replace(model, core=nan_unless(apart, core if by_spin else core[0]))
 
 
 @partial(host.staged, static_argnames=("count", "by_spin"))

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from irjax._arrays import as_inexact, freeze, is_traced
-from irjax._checks import positive_number, whole_number
+from irjax._checks import positive_number, type_name, whole_number
 from irjax._pytree import Frozen
 from irjax.engine.fermi_level import MARGIN
 from irjax.linalg import host
@@ -151,7 +151,7 @@ class Hamiltonian(Frozen):
 def require_hamiltonian(system: Any) -> None:
     if not isinstance(system, Hamiltonian):
         raise TypeError(
-            f"model must be a Hamiltonian, got {type(system).__name__}. Make one with "
+            f"model must be a molecule.Hamiltonian, got {type_name(system)}. Make one with "
             "molecule.read_fcidump(path) or molecule.from_pyscf(mean_field)."
         )
 

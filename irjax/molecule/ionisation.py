@@ -44,7 +44,7 @@ class Quasiparticles:
     _poles: jax.Array  # [spin, orbital, pole]
     _residues: jax.Array
 
-    def spectral_function(self, omega: Any, broadening: Any) -> jax.Array:
+    def density_of_states(self, omega: Any, broadening: Any) -> jax.Array:
         """-Im Tr G(ω + i broadening)/π, summed over spin, with the satellites."""
         z = as_inexact(omega, "omega") + 1j * positive_scalar(broadening, "broadening")
         return host.run(lorentzians, z, self._poles, self._residues)

@@ -40,7 +40,7 @@ def from_pyscf(mean_field: Any) -> Hamiltonian:
 
 
 def import_pyscf() -> Any:
-    return import_extra("pyscf", "Work with an XYZ file or a mean field")
+    return import_extra("pyscf", "An XYZ file or a mean field")
 
 
 def require_supported(mean_field: Any) -> None:

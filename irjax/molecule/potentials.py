@@ -39,7 +39,7 @@ from irjax.solve.iteration import Settings
 _THEORIES = HARTREE_FOCK, GW, GF2  # in the order of METHODS
 
 
-def thermodynamics(system: Hamiltonian, result: Result) -> Thermodynamics:
+def thermodynamics(model: Hamiltonian, result: Result) -> Thermodynamics:
     """The `grand_potential` Ω, the `free_energy` Ω + μN and the `entropy`.
 
     At a fixed count, the gradient of the free energy needs no linear solve, and gives the
@@ -47,11 +47,11 @@ def thermodynamics(system: Hamiltonian, result: Result) -> Thermodynamics:
     any other derivative, call the solver within the function that you differentiate.
 
     Args:
-        system: The one that was solved.
+        model: The one that was solved.
         result: A converged one of `hartree_fock`, `gf2` or `gw`. Any other is an error, or
             under tracing gives NaN.
     """
-    _require_result_of(system, result)
+    _require_result_of(model, result)
     method = result._method if is_traced(result._method) else np.asarray(result._method)
     sound = require_converged(result.converged) & required(
         method != METHODS.index(own_theory.NAME),
@@ -60,7 +60,7 @@ def thermodynamics(system: Hamiltonian, result: Result) -> Thermodynamics:
             "free energy. Use hartree_fock, gf2 or gw, or integrate the energy over β."
         ),
     )
-    inputs = system, orthonormal_model(system, None), half_axis(result.basis)
+    inputs = model, orthonormal_model(model, None), half_axis(result.basis)
     evaluate = partial(_evaluate, *inputs, in_basis(result, None))
     if is_traced(method):
         values, solved = evaluate(OneOf(result._method, _THEORIES))

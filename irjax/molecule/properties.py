@@ -30,19 +30,19 @@ def dipole_moment(mean_field: Any, result: Result) -> jax.Array:
     return _dipole(*freeze((nuclear, r)), _density(result, mol.nao))
 
 
-def natural_occupations(system: Hamiltonian, result: Result) -> jax.Array:
+def natural_occupations(model: Hamiltonian, result: Result) -> jax.Array:
     """The eigenvalues of ρ↑ + ρ↓, from two down to zero."""
-    return _occupations(_common_density(system, result), _regular_overlap(system))
+    return _occupations(_common_density(model, result), _regular_overlap(model))
 
 
-def spin_squared(system: Hamiltonian, result: Result) -> jax.Array:
+def spin_squared(model: Hamiltonian, result: Result) -> jax.Array:
     """⟨S²⟩ = S_z (S_z + 1) + Σ_{m < 0} m², over the eigenvalues m of ρ↑ - ρ↓, for S_z ≥ 0.
 
     That is exact for a determinant. With correlation it measures the contamination of the
     density alone, since the true ⟨S²⟩ needs two-particle functions. A restricted result,
     which has no spin density, gives zero.
     """
-    return _spin_squared(_common_density(system, result), _regular_overlap(system))
+    return _spin_squared(_common_density(model, result), _regular_overlap(model))
 
 
 @host.light

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 
+from irjax._checks import type_name
 from irjax.basis.finite_temp import FiniteTempBasis
 from irjax.fitting.diagnosis import Diagnosis, basis_of
 from irjax.solve.convergence import Convergence
@@ -84,4 +85,4 @@ class Result(Convergence):
 
 def require_result(result: object) -> None:
     if not isinstance(result, Result):
-        raise TypeError(f"result must be a molecule.Result, got {type(result).__name__}.")
+        raise TypeError(f"result must be a molecule.Result, got {type_name(result)}.")

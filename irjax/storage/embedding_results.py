@@ -50,7 +50,7 @@ def record_of(x: Any, arrays: Arrays) -> Record:
     record["sites"] = len(x.baths)
     if isinstance(x, embedding.DmftResult):
         return record | solutions.record_of(x, arrays)
-    arrays |= {f"double_occupancies.{i}": y for i, y in enumerate(x.double_occupancies)}
+    arrays |= {f"double_occupancies.{i}": y for i, y in enumerate(x.double_occupancy)}
     kind = crystal_results if isinstance(x.state, crystal.Result) else molecule_results
     return record | {"state": kind.record_of(x.state, arrays)}
 
@@ -73,9 +73,7 @@ def restored(record: Record, arrays: Arrays) -> Any:
         kind = crystal_results if is_crystal else molecule_results
         state = fields["state"] = kind.restored(record["state"], arrays)
         fields |= {x: getattr(state, x) for x in ("converged", "iterations", "residuals")}
-        fields["double_occupancies"] = tuple(
-            arrays[f"double_occupancies.{i}"] for i in sites
-        )
+        fields["double_occupancy"] = tuple(arrays[f"double_occupancies.{i}"] for i in sites)
     return freeze(cls(**fields))
 
 

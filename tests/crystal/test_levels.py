@@ -19,6 +19,7 @@ from tests.support.crystals import (
     dimers,
     fitted,
     model,
+    small_bases,
     square_of_dimers,
     supercell,
     tight_basis,
@@ -200,3 +201,14 @@ def test_the_head_correction_narrows_the_gap_and_has_no_free_energy():
     assert on_mesh(corrected).gap < on_mesh(plain).gap
     with pytest.raises(ValueError, match="no functional"):
         crystal.thermodynamics(dimers(), corrected)
+
+
+def test_satellites_are_not_taken_for_the_edges_of_a_gap():
+    result = crystal.hartree_fock(model((2,)), small_bases(20.0))
+    energies = np.array([0.15, 0.3, 0.55, 0.9, 1.5, 2.4, 3.1])
+    z = 1j * np.asarray(result.frequencies)[:, None, None]
+    shares = np.array([[1] * 7 + [0.8] * 7, [0.8] * 7 + [1] * 7]) / 12.6
+    g = (shares / (z - np.append(-energies, energies))).sum(axis=-1)
+    spread = np.broadcast_to(g[:, None, :, None] * np.eye(2), result.g_iw.shape)
+    with pytest.warns(RuntimeWarning, match="too little weight"):
+        assert np.isnan(crystal.quasiparticles(dataclasses.replace(result, g_iw=spread)).gap)

@@ -265,7 +265,7 @@ def test_the_derivative_through_the_krylov_method(monkeypatch):
 @pytest.mark.parametrize("dos", [[1, 1.5, 2], [3, 0, 1.02]], ids=["metal", "soft gap"])
 def test_a_cold_metal_at_a_whole_filling_has_no_gap(dos):
     model = DensityOfStates([-1, 0, 3], dos, 1.0, filling=1.0)
-    found = solved(model, 400.0, solver=ipt)
+    found = solved(model, 400.0, solver="ipt")
     assert found.converged
     assert found.filling == pytest.approx(1, abs=2e-7)
 

@@ -59,7 +59,7 @@ def test_the_whole_molecule_is_full_ci(weak):
 @pytest.mark.parametrize("spacing", [2.0, 3.0])
 def test_an_open_shell(spacing):
     mean_field, system = chain(3, spacing, spin=1)
-    found = seet(system, cold(), [np.eye(3)], weak="hartree-fock")
+    found = seet(system, cold(), [np.eye(3)], weak="hartree-fock", max_iterations=12)
     assert found.energy == pytest.approx(fci.FCI(mean_field).kernel()[0], abs=1e-7)
 
 

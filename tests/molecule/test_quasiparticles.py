@@ -71,7 +71,7 @@ def test_hartree_fock_gives_its_levels_and_a_spectrum_of_lorentzians(frozen):
     omega = np.linspace(-1, 1, 9)
     lorentzians = -(1 / (omega[:, None] + 0.1j - np.ravel(found.energies))).imag / np.pi
     assert np.allclose(
-        found.spectral_function(omega, 0.1), lorentzians.sum(axis=1), atol=1e-4
+        found.density_of_states(omega, 0.1), lorentzians.sum(axis=1), atol=1e-4
     )
 
 
