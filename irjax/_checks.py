@@ -17,6 +17,7 @@ from irjax._arrays import (
     nan_unless,
     real_dtype,
     required,
+    rounding_of,
 )
 
 _PACKAGES = "molecule", "crystal", "lattice", "embedding", "eliashberg", "exchange"
@@ -86,6 +87,15 @@ def inspected(
         valid = test(*(arguments if is_traced(arguments) else map(np.asarray, arguments)))
     required(valid, lambda: problem)
     return nan_unless(valid, values) if is_traced(valid) else values
+
+
+def checked_hermitian(h: Any, problem: str) -> jax.Array:
+    """In the working precision, if it is finite and Hermitian to half the digits."""
+    return inspected(
+        jnp.asarray(h, jnp.result_type(h, real_dtype())) if is_traced(h) else freeze(h),
+        lambda h: abs(h - h.conj().mT).max() <= rounding_of(h) ** 0.5 * abs(h).max(),
+        problem,
+    )
 
 
 def whole_number(value: Any, name: str, minimum: int = 1) -> int:

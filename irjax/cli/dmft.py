@@ -134,9 +134,7 @@ def _model(arguments: argparse.Namespace) -> Any:
 def _options(arguments: argparse.Namespace) -> dict[str, Any]:
     from irjax import embedding, load
 
-    options = solving.given(arguments, "bath", "start", "double_counting")
-    if arguments.solver == "ipt":
-        options["solver"] = embedding.ipt
+    options = solving.given(arguments, "solver", "bath", "start", "double_counting")
     if arguments.start is not None and arguments.start not in _STARTS:
         if not os.path.exists(arguments.start):
             raise ValueError(f"--start {arguments.start} is not metal, insulator or a file.")

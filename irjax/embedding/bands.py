@@ -9,10 +9,9 @@ import numpy as np
 from irjax._arrays import working_rounding
 from irjax._checks import finite_real, inspected, positive_number, real_number
 from irjax._pytree import Frozen
-from irjax.embedding.impurity import WINDOW_IN_BANDWIDTHS
-from irjax.lattice.hubbard import checked_filling, require_mu_or_filling
+from irjax.lattice.hubbard import bases_for_band, checked_filling, require_mu_or_filling
 from irjax.sampling.basis_set import FiniteTempBasisSet
-from irjax.sampling.model_bases import bases_covering, require_concrete
+from irjax.sampling.model_bases import require_concrete
 
 
 class _Band(Frozen):
@@ -22,15 +21,9 @@ class _Band(Frozen):
 
     def choose_bases(self, beta: float, eps: float | None = None) -> FiniteTempBasisSet:
         """Bases whose ω_max covers the spectra of G and Σ."""
-        beta, edges = positive_number(beta, "beta"), self._edges
+        beta = positive_number(beta, "beta")
         require_concrete(self)
-        u = abs(float(self.u))
-        if self.filling is None:
-            width = np.ptp(np.append(edges(), np.asarray(self.mu)))
-        else:  # the μ of a nearly empty or full band lies outside it
-            filling = float(self.filling)
-            width = np.ptp(edges()) - np.log(min(filling, 2 - filling)) / beta
-        return bases_covering(beta, float(beta * WINDOW_IN_BANDWIDTHS * (width + u)), eps)
+        return bases_for_band(self, self._edges(), abs(float(self.u)), beta, eps)
 
     def _edges(self) -> Any:
         raise NotImplementedError

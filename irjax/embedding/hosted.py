@@ -16,7 +16,12 @@ from irjax.embedding import full, krylov, krylov_derivative
 from irjax.embedding.averages import Averages
 from irjax.embedding.lanczos import Unconverged
 from irjax.embedding.site import hermitian_terms
-from irjax.embedding.thermal_states import FEW_STATES, Ensemble, TooWarm, ensemble_of
+from irjax.embedding.thermal_states import (
+    Ensemble,
+    TooWarm,
+    ensemble_of,
+    ensemble_unless_warm,
+)
 from irjax.linalg import host
 from irjax.solve.real_vector import to_real_vector
 
@@ -33,24 +38,20 @@ def is_warm(h: Any, v: Any, beta: float, tol: float) -> bool:
     h, v = (np.float64(beta) * np.asarray(x) for x in (h, v))
     try:
         with host.in_numpy(), np.errstate(all="ignore"):
-            ensemble_of(*hermitian_terms(h.reshape(-1, *h.shape[-2:]), v), tol, FEW_STATES)
-    except TooWarm:
-        return True
+            h, v = hermitian_terms(h.reshape(-1, *h.shape[-2:]), v)
+            return ensemble_unless_warm(h, v, tol, or_full=True) is None
     except (Unconverged, ValueError):
-        pass  # the solve itself reports it
-    return False
+        return False  # the solve itself reports it
 
 
 def _averages(tol: float, or_full: bool, h: Any, v: Any, nu: Any) -> tuple[Averages, Any]:
     if not (np.isfinite(h).all() and np.isfinite(v).all()):
         return _failed(_blank(h, v, nu))
     try:
-        ensemble = ensemble_of(h, v, tol, *[FEW_STATES] * or_full)
+        ensemble = ensemble_unless_warm(h, v, tol, or_full)
+        if ensemble is None:
+            return full.averages(h, v, nu), np.float64(0)
         return krylov.averages(ensemble, nu, tol), np.float64(ensemble.left_out)
-    except TooWarm:
-        if not or_full:
-            raise
-        return full.averages(h, v, nu), np.float64(0)
     except Unconverged:
         return _failed(_blank(h, v, nu))
 

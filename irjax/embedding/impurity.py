@@ -5,11 +5,10 @@ from math import comb
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from irjax._arrays import as_inexact, freeze, is_traced, real_dtype, rounding_of
-from irjax._checks import inspected, positive_number
+from irjax._arrays import as_inexact
+from irjax._checks import checked_hermitian, positive_number
 from irjax._pytree import Frozen
 from irjax.lattice.couplings import checked_array
 from irjax.sampling.basis_set import FiniteTempBasisSet
@@ -49,9 +48,8 @@ class Impurity(Frozen):
                 f"v is for {len(v)} orbitals, but h has only {n}. h holds the interacting "
                 "orbitals and then the bath."
             )
-        h = inspected(
-            jnp.asarray(h, jnp.result_type(h, real_dtype())) if is_traced(h) else freeze(h),
-            lambda h: abs(h - h.conj().mT).max() <= rounding_of(h) ** 0.5 * abs(h).max(),
+        h = checked_hermitian(
+            h,
             "h must be finite and Hermitian. Give the couplings to the bath on both sides.",
         )
         self._set(h=h, v=v)

@@ -16,7 +16,7 @@ from irjax.embedding import full, krylov
 from irjax.embedding.averages import Transitions, joined
 from irjax.embedding.impurity import Impurity
 from irjax.embedding.site import hermitian_terms
-from irjax.embedding.thermal_states import FEW_STATES, TooWarm, ensemble_of
+from irjax.embedding.thermal_states import ensemble_unless_warm
 from irjax.linalg import host
 from irjax.linalg.host import xp
 
@@ -73,14 +73,14 @@ def _transitions(
     """For each spin, at β = 1."""
     h, v = hermitian_terms(impurity.h.reshape(-1, *impurity.h.shape[-2:]), impurity.v)
     h, v = (np.float64(beta) * x for x in (h, v))
-    found: Any = full.transitions(h, v, orbitals)
-    try:
-        if method != "full":
-            ensemble = ensemble_of(h, v, tol, *[FEW_STATES] * (method == "either"))
-            found = krylov.transitions(ensemble, orbitals, tol)
-    except TooWarm:
-        if method == "krylov":
-            raise
+    ensemble = (
+        None if method == "full" else ensemble_unless_warm(h, v, tol, method == "either")
+    )
+    found = (
+        full.transitions(h, v, orbitals)
+        if ensemble is None
+        else krylov.transitions(ensemble, orbitals, tol)
+    )
     kept = [(spin, _among(x, _weights(x) > _NEGLIGIBLE)) for spin, x in found]
     return [joined([x for i, x in kept if i == spin]) for spin in range(len(h))]
 

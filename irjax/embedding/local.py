@@ -119,7 +119,7 @@ def local_model(model: Lattice, double_counting: str, shifts: Any) -> Local:
 
 
 def _has_symmetric_g(model: MultiOrbital) -> bool:
-    """Then the impurities are real, and four times as quick. A derivative must keep that."""
+    """Then the impurities are real, which is quicker. A derivative must keep that."""
     if any(np.iscomplexobj(v) for _, v in interactions_of(model)):
         return False
     if not np.iscomplexobj(model.h) or model.n_orbitals == 1:

@@ -1,5 +1,6 @@
 """The Hamiltonian of one sector, too large to store densely. Vectors are columns."""
 
+from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
 
@@ -7,7 +8,9 @@ import numpy as np
 from scipy import sparse
 
 from irjax.embedding import fock
+from irjax.embedding.averages import normal_ordering
 from irjax.embedding.fock import Counts
+from irjax.embedding.lanczos import batches
 
 # With more terms than this, the interaction between the spins is applied as its factors.
 _MOST_TERMS = 2e7
@@ -106,8 +109,8 @@ class Sector:
         return sum(terms[1:], terms[0]), bool(is_whole)
 
     def _of_one_spin(self, spin: int, hops: Any, fields: Any) -> Any:
-        size, h = self.shape[spin], self.h[spin % len(self.h)].astype(self.dtype)
-        h[: len(self.v), : len(self.v)] -= np.einsum("abbd->ad", self.v) / 2
+        size = self.shape[spin]
+        h = self.h[spin % len(self.h)] + normal_ordering(self.v, self.n)
         one_body = h.ravel() @ fock.hops(self.n, self.counts[spin], self.n)
         adjoints = fock.generators(self.n, (self.counts[spin], 0), 0, len(self.v))
         swapped = np.arange(hops.shape[0]).reshape(len(self.v), -1).T.ravel()
@@ -116,6 +119,5 @@ class Sector:
         # What cancels would otherwise be kept as rounding errors.
         return sparse.csr_array(matrix * (np.abs(matrix) > 1e-15 * np.abs(matrix).max()))
 
-    def _parts(self, x: Any) -> list[slice]:
-        step = max(1, _WORKSPACE // (self.size * len(self.v) ** 2))
-        return [slice(start, start + step) for start in range(0, x.shape[1], step)]
+    def _parts(self, x: Any) -> Iterator[slice]:
+        return batches(x.shape[1], self.size * len(self.v) ** 2, _WORKSPACE)

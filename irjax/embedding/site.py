@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 
+from irjax.lattice.couplings import acting_part
 from irjax.linalg.host import xp
 from irjax.linalg.stacks import hermitian, inverse
 
@@ -48,6 +49,5 @@ def mean_field(v: Any, rho: Any) -> Any:
 
 def hermitian_terms(h: Any, v: Any) -> tuple[Any, Any]:
     """Both in one dtype."""
-    v = v + v.transpose(2, 3, 0, 1)
-    v, dtype = (v + v.transpose(1, 0, 3, 2).conj()) / 4, xp.result_type(h, v)
-    return hermitian(h).astype(dtype), v.astype(dtype)
+    dtype = xp.result_type(h, v)
+    return hermitian(h).astype(dtype), acting_part(v).astype(dtype)

@@ -15,6 +15,7 @@ import jax
 from irjax._arrays import nan_unless
 from irjax.embedding.site import Site, mean_field
 from irjax.embedding.solvers import Answer, Measured, Solver, without_bath
+from irjax.engine.loop import compiled_response
 from irjax.engine.problem import Green, Model, Problem, Response, SelfEnergy, Theory
 from irjax.linalg import host
 from irjax.linalg.hermitian import packed, unpacked
@@ -76,7 +77,10 @@ class Embedded(Theory):
         self, problem: Problem, sigma: SelfEnergy, g: Green, memory: Any
     ) -> Response:
         model, fock = problem.model, problem.model.fock_matrix(g.rho)
-        weak = 0 * g.iw if self.weak is None else _weak(problem, self.weak, g.iw)
+        if self.weak is None:
+            weak = 0 * g.iw
+        else:
+            weak = compiled_response(problem, self.weak, g.iw, None).dynamic
         static, dynamic, measured, miscount = 0 * fock, weak, [], 0.0
         subspaces = host.as_local(self.subspaces)
         for space, solver, last in zip(subspaces, self.solvers, memory, strict=True):
@@ -116,11 +120,6 @@ class _Uncompiled(Embedded):
 def embedded(weak: Any, subspaces: Any, solvers: Any, first: Any, within: Any) -> Embedded:
     kind = Embedded if all(x.compilable for x in solvers) else _Uncompiled
     return kind(weak, tuple(subspaces), tuple(solvers), tuple(first), within)
-
-
-@host.compiled
-def _weak(problem: Problem, theory: Theory, g_iw: Any) -> Any:
-    return theory(problem, g_iw, None).dynamic
 
 
 @host.compiled

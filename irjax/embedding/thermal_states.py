@@ -16,7 +16,7 @@ from irjax.linalg.host import in_threads
 
 # The numbers in the vectors of one sector, and the vectors in it.
 MOST_NUMBERS, MOST_STATES = 5e7, 1500
-FEW_STATES = 250  # with more, it is quicker to diagonalise eight orbitals in full
+_FEW_STATES = 250  # with more, it is quicker to diagonalise eight orbitals in full
 _DENSE = 500  # a sector up to this size is diagonalised in full
 # So many Gaussian probes fall short of a trace by this factor once in 4000 times, at worst.
 _PROBES, _SAFETY = 16, 5.0
@@ -72,6 +72,16 @@ def ensemble_of(h: Any, v: Any, tol: float, most: int = MOST_STATES) -> Ensemble
     return Ensemble(
         kept, log_z + np.log(total), (left_out + sum(x for _, x in found)) / total
     )
+
+
+def ensemble_unless_warm(h: Any, v: Any, tol: float, or_full: bool) -> Ensemble | None:
+    """None if a full diagonalisation is allowed, and quicker."""
+    if not or_full:
+        return ensemble_of(h, v, tol)
+    try:
+        return ensemble_of(h, v, tol, _FEW_STATES)
+    except TooWarm:
+        return None
 
 
 def _surveyed(h: Any, v: Any, tol: float) -> list[tuple[Sector, Quadrature]]:

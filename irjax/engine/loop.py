@@ -60,12 +60,12 @@ def advance(problem: Problem, theory: Theory, state: State) -> State:
     if theory.is_sketch:
         assert state.sketching is not None
         argument, lift = _argument(state.sketching, g.iw)
-        sketch = _respond(problem, theory, argument, sigma.own)
+        sketch = compiled_response(problem, theory, argument, sigma.own)
         response = sketch._replace(dynamic=_estimate(state.sketching, sketch.dynamic, lift))
     elif state.memory is not None:
         response = theory.respond(problem, sigma, g, state.memory)
     else:
-        respond = _respond if theory.compilable else _call
+        respond = compiled_response if theory.compilable else _call
         response = respond(problem, theory, g.iw, sigma.own)
     traits = theory.observables, theory.conserving, theory.is_sketch
     return _conclude(problem, state, sigma, placed, g, response, *traits)
@@ -112,7 +112,9 @@ def _call(problem: Problem, theory: Theory, g_iw: jax.Array, own: Any) -> Respon
 
 
 @host.compiled
-def _respond(problem: Problem, theory: Theory, g_iw: jax.Array, own: Any) -> Response:
+def compiled_response(
+    problem: Problem, theory: Theory, g_iw: jax.Array, own: Any
+) -> Response:
     return theory(problem, g_iw, own)
 
 

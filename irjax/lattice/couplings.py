@@ -38,6 +38,12 @@ def kanamori(
     return jnp.asarray(v if is_traced(v) else freeze(v))
 
 
+def acting_part(v: Any) -> Any:
+    """That with (ab|cd) = (cd|ab) = (ba|dc)*. Taking it matters to derivatives."""
+    v = v + v.transpose(2, 3, 0, 1)
+    return (v + v.transpose(1, 0, 3, 2).conj()) / 4
+
+
 def checked_interaction(interaction: Any, sites: Any, orbitals: int) -> tuple[Any, Sites]:
     """One array for all the sites, or a tuple with one for each; and their orbitals."""
     is_list = isinstance(interaction, list | tuple) and len(interaction) > 0

@@ -95,15 +95,9 @@ class Hubbard(Frozen):
         """
         beta = positive_number(beta, "beta")
         require_concrete(self)
-        levels = np.asarray(self.dispersion)
-        if self.filling is None:
-            width = np.ptp(np.append(levels, np.asarray(self.mu)))
-        else:  # the μ of a nearly empty or full band lies outside it
-            filling = float(self.filling)
-            width = np.ptp(levels) - np.log(min(filling, 2 - filling)) / beta
         v = 0 if self.v is None else np.asarray(self.v)
-        width += np.abs(np.asarray(self.u) + v).max()
-        return bases_covering(beta, float(beta * WINDOW_IN_BANDWIDTHS * width), eps)
+        repulsion = np.abs(np.asarray(self.u) + v).max()
+        return bases_for_band(self, np.asarray(self.dispersion), repulsion, beta, eps)
 
     @property
     def mesh(self) -> tuple[int, ...]:
@@ -114,6 +108,19 @@ class Hubbard(Frozen):
         fixed = f"mu={self.mu}" if self.filling is None else f"filling={self.filling}"
         v = "" if self.v is None else ", with v"
         return f"Hubbard(mesh={self.mesh}, u={self.u}, {fixed}{v})"
+
+
+def bases_for_band(
+    model: Any, levels: Any, repulsion: Any, beta: float, eps: float | None
+) -> FiniteTempBasisSet:
+    """For a concrete model of one band, which has a `mu` or a `filling`."""
+    if model.filling is None:
+        width = np.ptp(np.append(levels, np.asarray(model.mu)))
+    else:  # the μ of a nearly empty or full band lies outside it
+        filling = float(model.filling)
+        width = np.ptp(levels) - np.log(min(filling, 2 - filling)) / beta
+    width += repulsion
+    return bases_covering(beta, float(beta * WINDOW_IN_BANDWIDTHS * width), eps)
 
 
 def require_mu_or_filling(mu: Any, filling: Any) -> None:

@@ -8,11 +8,10 @@ from itertools import pairwise
 from typing import Any, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from irjax._arrays import as_inexact, freeze, is_traced, real_dtype, rounding_of
-from irjax._checks import inspected, positive_number, real_number
+from irjax._arrays import as_inexact
+from irjax._checks import checked_hermitian, inspected, positive_number, real_number
 from irjax._pytree import Frozen
 from irjax.formats import wannier_run
 from irjax.lattice.couplings import Sites, checked_interaction
@@ -160,9 +159,8 @@ def _checked_h(h: Any) -> jax.Array:
             f"h must be [*mesh, a, b], with a mesh in 1, 2 or 3 dimensions, but has shape "
             f"{h.shape}. Use jax.vmap for several models."
         )
-    return inspected(
-        jnp.asarray(h, jnp.result_type(h, real_dtype())) if is_traced(h) else freeze(h),
-        lambda h: abs(h - h.conj().mT).max() <= rounding_of(h) ** 0.5 * abs(h).max(),
+    return checked_hermitian(
+        h,
         "h must be finite, and Hermitian in its last two axes. If it misses that only by "
         "the rounding of a file, pass (h + h.conj().mT) / 2.",
     )

@@ -9,6 +9,7 @@ import numpy as np
 
 from irjax._arrays import Scalar, freeze, is_traced
 from irjax._devices import Devices
+from irjax.lattice.couplings import acting_part
 from irjax.lattice.diagrams import LatticeModel
 from irjax.lattice.grid import Grid
 from irjax.lattice.multi_orbital import MultiOrbital, interactions_of
@@ -125,6 +126,4 @@ def repulsion_of(model: MultiOrbital) -> jax.Array:
 
 
 def _symmetrised(model: MultiOrbital) -> list[tuple[tuple[int, ...], Any]]:
-    """Only this part of (ab|cd) acts, which matters to derivatives."""
-    halves = ((site, v + v.transpose(2, 3, 0, 1)) for site, v in interactions_of(model))
-    return [(site, (v + v.transpose(1, 0, 3, 2).conj()) / 4) for site, v in halves]
+    return [(site, acting_part(v)) for site, v in interactions_of(model)]

@@ -25,14 +25,14 @@ def _forced(monkeypatch):
 @pytest.mark.usefixtures("_forced")
 @pytest.mark.parametrize("beta", [5.0, 500.0])
 def test_few_evaluations_are_true_ones_and_the_last_is(beta, monkeypatch):
-    system, kinds, respond = hydrogen_chain(H4), [], loop._respond
+    system, kinds, respond = hydrogen_chain(H4), [], loop.compiled_response
     plain = molecule.gw(system, shared_bases(beta), max_iterations=19, tol=1e-10)
 
     def counted(problem, theory, *others):
         kinds.append(theory.is_sketch)
         return respond(problem, theory, *others)
 
-    monkeypatch.setattr(loop, "_respond", counted)
+    monkeypatch.setattr(loop, "compiled_response", counted)
     assert_close(molecule.gw(system, shared_bases(beta)).sigma_iw, plain.sigma_iw, 1e-7)
     assert kinds.count(False) <= 3
     assert not kinds[-1]
