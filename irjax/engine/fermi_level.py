@@ -88,8 +88,9 @@ def with_derivatives(
 
 
 @jax.custom_jvp
-def _differentiable(mu: jax.Array, *_: jax.Array) -> jax.Array:
-    return mu
+def _differentiable(mu: jax.Array, h: jax.Array, *_: jax.Array) -> jax.Array:
+    # Under vmap, JAX 0.12 needs the value to be batched whenever its tangent is.
+    return mu + 0 * h.real.ravel()[0].astype(mu.dtype)
 
 
 @partial(_differentiable.defjvp, symbolic_zeros=True)
