@@ -41,7 +41,9 @@ def energies() -> None:
             if solver is crystal.gf2 and mesh > 2:  # that would take a quarter of an hour
                 row.append("")
             else:
-                on, off = (solver(system, bases, symmetry=x).energy for x in (True, False))
+                on, off = (
+                    solver(system, bases, use_symmetry=x).energy for x in (True, False)
+                )
                 row.append(f"{on - off:.0e}")
         rows.append(row)
     print_table("The energy of a cell in gth-szv", ["", *SOLVERS], rows)

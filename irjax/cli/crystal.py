@@ -8,7 +8,7 @@ from typing import Any
 from irjax.cli import solving
 from irjax.cli.output import print_json, progress
 
-_OPTIONS = "pseudo", "save_system", "head_correction", "no_symmetry", "path"
+_OPTIONS = "pseudo", "save_system", "head_correction", "ignore_symmetry", "path"
 _SIGNATURES = {b"PK\x03\x04": "saved", b"\x89HDF": "green"}
 _SUFFIXES = {".npz": "saved", ".h5": "green"}
 _ALONG_THE_AXES = [(0, 0, 0), (0.5, 0, 0), (0.5, 0.5, 0), (0.5, 0.5, 0.5), (0, 0, 0)]
@@ -22,7 +22,7 @@ def add_options(parser: argparse.ArgumentParser, with_head: bool) -> None:
     switch: Any = {"action": "store_true", "default": None}
     if with_head:
         add("--head-correction", help="screen the Madelung term, for better gaps", **switch)
-    add("--no-symmetry", help="let the solution break the crystal's symmetry", **switch)
+    add("--ignore-symmetry", help="let the solution break the crystal's symmetry", **switch)
     add("--path", metavar="NAMES", help="of the bands, such as LGX (default: ASE's)")
 
 
@@ -80,10 +80,12 @@ def _solve(arguments: argparse.Namespace, system: Any) -> int:
     show_system(arguments, system)
     bases = solving.chosen_bases(arguments, system, arguments.beta)
     solving.show_bases(bases)
-    options = {"mu": arguments.mu, "symmetry": not arguments.no_symmetry}
+    options = {"mu": arguments.mu, "use_symmetry": not arguments.ignore_symmetry}
     options |= solving.given(arguments, *["head_correction"] * (arguments.command == "gw"))
     solving.announce_if_heavy(
-        limits.operations(arguments.command, system, bases.basis_f.size, options["symmetry"])
+        limits.operations(
+            arguments.command, system, bases.basis_f.size, options["use_symmetry"]
+        )
     )
     solve = partial(getattr(crystal, arguments.command), system, bases, **options)
     result = solving.iterated(arguments, solve, energy=(16, 9))

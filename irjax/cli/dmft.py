@@ -26,6 +26,7 @@ _LABELS = {
     "energy": "energy per cell",
 }
 _STARTS = "metal", "insulator"
+_DEFAULT_TEMPERATURE = 0.1
 
 
 def add_commands(commands: Any) -> None:
@@ -41,7 +42,7 @@ def add_commands(commands: Any) -> None:
     parser.set_defaults(run=_run)
     add = parser.add_argument
     add("--u", type=float, help="on-site interaction (default for the Bethe lattice: 4)")
-    add("--temperature", type=float, metavar="T", default=0.1, help="default: 0.1")
+    solving.add_temperature(add, str(_DEFAULT_TEMPERATURE))
     add(
         "--solver",
         choices=("exact", "ipt"),
@@ -83,10 +84,9 @@ def add_commands(commands: Any) -> None:
 
 def _run(arguments: argparse.Namespace) -> int:
     from irjax import embedding
-    from irjax._checks import positive_number
 
     solving.require_usable_files(arguments, arguments.wannier)
-    beta = 1 / positive_number(arguments.temperature, "--temperature")
+    beta = solving.beta_of(arguments, _DEFAULT_TEMPERATURE)
     if arguments.bath is not None and (arguments.bath < 0 or arguments.solver == "ipt"):
         raise ValueError("--bath is a number of levels, from 0 on, and for --solver exact.")
     model, options = _model(arguments), _options(arguments)

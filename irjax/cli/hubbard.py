@@ -45,11 +45,8 @@ def add_commands(commands: Any) -> None:
     add("--u", type=float, help="on-site interaction (default for one band: 4)")
     add("--v", type=float, help="interaction of nearest neighbours, for gw")
     add("--t-prime", type=float, metavar="TP", help="second-neighbour hopping (default: 0)")
-    add(
-        "--temperature",
-        type=float,
-        metavar="T",
-        help=f"default: {_DEFAULT_TEMPERATURE}; with --tc the lowest, and {_DEFAULT_FLOOR}",
+    solving.add_temperature(
+        add, f"{_DEFAULT_TEMPERATURE}; with --tc the lowest, and {_DEFAULT_FLOOR}"
     )
     add(
         "--mesh",
@@ -116,14 +113,13 @@ def add_wannier_options(parser: argparse.ArgumentParser) -> Any:
 
 
 def _run(arguments: argparse.Namespace) -> int:
-    from irjax._checks import positive_number
     from irjax.cli.hubbard_input import model_of
 
     solving.require_usable_files(arguments, arguments.wannier)
     _require_fitting_options(arguments)
-    usual = _DEFAULT_FLOOR if arguments.tc else _DEFAULT_TEMPERATURE
-    lowest = usual if arguments.temperature is None else arguments.temperature
-    beta = 1 / positive_number(lowest, "--temperature")
+    beta = solving.beta_of(
+        arguments, _DEFAULT_FLOOR if arguments.tc else _DEFAULT_TEMPERATURE
+    )
     model = model_of(arguments, _DEFAULT_FILLING)
     bases = solving.chosen_bases(arguments, model, beta)
     solving.show_bases(bases)

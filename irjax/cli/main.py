@@ -66,7 +66,11 @@ def main(argv: Sequence[str] | None = None) -> int:
             action="store_true",
             help="leave the cache of compiled programs and bases alone",
         )
-    arguments = parser.parse_args(argv)
+    arguments, unknown = parser.parse_known_args(argv)
+    if unknown:  # argparse would show the usage of irjax, which lacks the command's flags
+        commands.choices[arguments.command].error(
+            f"unrecognized arguments: {' '.join(unknown)}"
+        )
 
     try:
         plotting.require_usable(arguments)

@@ -29,6 +29,23 @@ def add_accuracy_options(
     add("--mixing", type=float, help=f"fraction of each step taken (default: {mixing})")
 
 
+def add_temperature(add: Callable[..., Any], default: str) -> None:
+    add("--temperature", type=float, metavar="T", help=f"default: {default}")
+    add("--beta", type=float, help="1/T, in place of --temperature")
+
+
+def beta_of(arguments: argparse.Namespace, default_temperature: float) -> float:
+    from irjax._checks import positive_number
+
+    temperature = arguments.temperature
+    if arguments.beta is None:
+        temperature = default_temperature if temperature is None else temperature
+        return 1 / positive_number(temperature, "--temperature")
+    if temperature is not None:
+        raise ValueError("Give --temperature or --beta, not both.")
+    return positive_number(arguments.beta, "--beta")
+
+
 def given(arguments: argparse.Namespace, *names: str) -> dict[str, Any]:
     values = vars(arguments)
     return {name: values[name] for name in names if values[name] is not None}

@@ -42,7 +42,12 @@ def record_of(arguments: argparse.Namespace) -> dict[str, Any]:
         return _of_table(arguments, _example(arguments))
     if zipfile.is_zipfile(arguments.file):
         return _of_result(arguments, irjax.load(arguments.file))
-    open(arguments.file).close()  # a wrong path is the first thing to hear of
+    with open(arguments.file, "rb") as file:  # a wrong path is the first thing to hear of
+        if file.read(4) == b"\x89HDF":
+            raise ValueError(
+                f"{arguments.file} is an HDF5 file. Write G to a table of text, with one "
+                "row for each time or frequency."
+            )
     if arguments.beta is None or arguments.statistics is None:
         raise ValueError(
             "A table needs --beta, and --statistics F or B. They are never guessed."
@@ -204,12 +209,7 @@ def _of_result(arguments: argparse.Namespace, result: Any) -> dict[str, Any]:
             "--error-band is for a table or a lattice result. Leave it out here."
         )
     elif isinstance(result, irjax.molecule.Result):
-        progress("the spectrum of both spins, with omega in the unit of the integrals")
-        found = irjax.molecule.quasiparticles(result)
-        edges = np.nan_to_num([found.ionisation_energy, found.electron_affinity])
-        energies = _energies(arguments, 3 * edges, np.ones(2), sharp=True)
-        record = {"method": "quasiparticles", "converged": True, "chi2": None}
-        record |= _curve(found.density_of_states, *energies)
+        record = _of_molecule(arguments, result)
     elif isinstance(result, irjax.crystal.Result):
         record = _of_crystal(arguments, result)
     elif isinstance(result, irjax.eliashberg.Result):
@@ -222,15 +222,33 @@ def _of_result(arguments: argparse.Namespace, result: Any) -> dict[str, Any]:
     return record | {"converged": record["converged"] and bool(result.converged)}
 
 
+def _of_molecule(arguments: argparse.Namespace, result: Any) -> dict[str, Any]:
+    progress(f"the spectrum of both spins, {_omega_beside_mu(result)}")
+    found = irjax.molecule.quasiparticles(result)
+    levels, filled = np.asarray(found.energies), np.asarray(found.filled)
+    edges = levels[filled].max(initial=-np.inf), np.nanmin(levels[~filled], initial=np.inf)
+    return _of_levels(arguments, found, 3 * np.nan_to_num(edges, posinf=0, neginf=0))
+
+
+def _omega_beside_mu(result: Any) -> str:
+    mu = " and ".join(f"{x:.6g}" for x in np.ravel(result.mu))
+    return f"with omega in the unit of the integrals, and mu at {mu}"
+
+
+def _of_levels(arguments: argparse.Namespace, found: Any, shown: Any) -> dict[str, Any]:
+    energies = _energies(arguments, shown, np.ones(len(shown)), sharp=True)
+    record = {"method": "quasiparticles", "converged": True, "chi2": None}
+    return record | _curve(found.density_of_states, *energies)
+
+
 def _of_crystal(arguments: argparse.Namespace, result: Any) -> dict[str, Any]:
     from irjax.crystal.levels import on_mesh
 
-    progress("the states of a cell, of both spins, with omega in the unit of the integrals")
+    progress(f"the states of a cell, of both spins, {_omega_beside_mu(result)}")
     found = on_mesh(result)
-    levels = np.asarray(found.energies)[np.isfinite(found.energies)]
-    energies = _energies(arguments, levels, np.ones(len(levels)), sharp=True)
-    record = {"method": "quasiparticles", "converged": True, "chi2": None}
-    return record | _curve(found.density_of_states, *energies)
+    return _of_levels(
+        arguments, found, np.asarray(found.energies)[np.isfinite(found.energies)]
+    )
 
 
 def _of_superconductor(arguments: argparse.Namespace, state: Any) -> dict[str, Any]:

@@ -1,5 +1,7 @@
 """The poles that fit best: by variable projection, and with as few as the data need."""
 
+import itertools
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -29,19 +31,30 @@ def most_poles(family: Family) -> int:
     return min(_MAX_POLES, max(1, family.data.values.size // per_pole))
 
 
+def growing_fits(
+    family: Family,
+    estimate: Any,
+    more_starts: Callable[[int], list[Parameters]] = lambda _: [],
+) -> Iterator[Fit]:
+    """On the host: the best that are found with 1, 2, ... poles, each roughly refined."""
+    last: list[Fit] = []
+    for size in itertools.count(1):
+        starts = [family.first(estimate, size), *(family.extended(*x[:2]) for x in last)]
+        tried = [refined(family, x, _TRIAL_STEPS, 0.02) for x in starts + more_starts(size)]
+        last = [min(tried, key=lambda fit: np.nan_to_num(fit.chi2, nan=np.inf))]
+        yield last[0]
+
+
 def fewest(family: Family, count: int | None) -> Parameters:
     """On the host. Each pole must lower χ² by more than chance would."""
     data, estimate = family.data, reduced(family.data).estimate
     cost = family.freedom + 10 * (family.freedom / 2) ** 0.5
     most = count or most_poles(family)
     fits: list[Fit] = []
-    for size in range(1, most + 1):
-        starts = [
-            family.first(estimate, size),
-            *(family.extended(*x[:2]) for x in fits[-1:]),
-        ]
-        tried = [refined(family, start, _TRIAL_STEPS, 0.02) for start in starts]
-        fits.append(min(tried, key=lambda fit: np.nan_to_num(fit.chi2, nan=np.inf)))
+    for size, latest in zip(
+        range(1, most + 1), growing_fits(family, estimate), strict=False
+    ):
+        fits.append(latest)
         chi2 = np.nan_to_num([fit.chi2 for fit in fits], nan=np.inf)
         # Errors that are too small show in χ², and must not call for more poles.
         price = cost * np.clip(chi2.min() / data.dof, 1, chi2.min() / cost / 10 + 1)

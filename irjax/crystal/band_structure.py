@@ -9,7 +9,7 @@ from irjax._arrays import is_traced
 from irjax.crystal import cells
 from irjax.crystal.hamiltonian import structure_of
 from irjax.crystal.interpolation import interpolated
-from irjax.crystal.levels import Quasiparticles, on_mesh
+from irjax.crystal.levels import Quasiparticles, on_mesh, warn_of_doubts
 from irjax.crystal.paths import Path, path_through
 from irjax.crystal.result import Result, require_result
 from irjax.crystal.structure import Structure
@@ -22,8 +22,8 @@ class Bands:
 
     Attributes:
         energies: [point, band] or [spin, point, band], in the result's unit.
-        uncertainties: A rough estimate of the interpolation's error, which is zero on the
-            mesh.
+        uncertainties: A rough estimate of the errors of the interpolation, which is zero on
+            the mesh, and of the continuation. It leaves out `mesh_uncertainty`.
         fermi_level: The highest filled level on the mesh, or in a metal μ.
         momenta: [point, 3], in units of the reciprocal lattice vectors.
         distances: Of each point from the start, in 1/bohr.
@@ -46,7 +46,8 @@ class Bands:
 def bands(result: Result, path: Any = None, points: int = 121) -> Bands:
     """Interpolate Σ_n |n k⟩ E_n(k) ⟨n k|, less the kinetic energy, which is known at any k.
 
-    The bands pass through the `quasiparticles` of the mesh. They have no derivatives.
+    The bands pass through the `quasiparticles` of the mesh, and give the same warnings.
+    They have no derivatives.
 
     Args:
         path: Its corners, in units of the reciprocal lattice vectors: a list, or a dict by
@@ -58,7 +59,9 @@ def bands(result: Result, path: Any = None, points: int = 121) -> Bands:
     if is_traced(result):
         raise TypeError("Bands need concrete values. Differentiate quasiparticles instead.")
     require_one_converged(result)
-    return bands_of(result, on_mesh(result), path_in(structure_of(result), path, points))
+    route, levels = path_in(structure_of(result), path, points), on_mesh(result)
+    warn_of_doubts(result, levels)
+    return bands_of(result, levels, route)
 
 
 def path_in(structure: Structure, path: Any, points: int = 121) -> Path:
@@ -95,7 +98,9 @@ def bands_of(result: Result, levels: Quasiparticles, path: Path) -> Bands:
     energies, rough = map(levels_with, interpolated(h, mesh, path.momenta, *geometry))
     top = on_the_mesh[np.asarray(levels.filled)].max(initial=-np.inf)
     fermi_level = top if float(levels.gap) != 0 else np.mean(np.asarray(result.mu))
-    return Bands(energies, np.abs(energies - rough), float(fermi_level), *path)
+    # Each band takes the largest error that its continuation has on the mesh.
+    continued = np.nan_to_num(levels.uncertainties).max(axis=-2, keepdims=True)
+    return Bands(energies, np.abs(energies - rough) + continued, float(fermi_level), *path)
 
 
 def _kinetic(cell: Any, structure: Structure, momenta: Any) -> tuple[Any, Any]:

@@ -24,7 +24,7 @@ def gf2(
     model: Hamiltonian,
     bases: FiniteTempBasisSet,
     *,
-    symmetry: bool = True,
+    use_symmetry: bool = True,
     mu: Any = None,
     tol: float | None = None,
     max_iterations: int = 200,
@@ -40,7 +40,7 @@ def gf2(
                    × [(mj|cd) - δ_σσ' (cj|md)]
     """
     options = tol, max_iterations, mixing, mixing_depth, callback, checkpoint, device_mesh
-    return solve_with(GF2, model, bases, False, symmetry, mu, *options)
+    return solve_with(GF2, model, bases, False, use_symmetry, mu, *options)
 
 
 def self_energy(model: Model, orbits: Orbits, axis: HalfAxis, g: jax.Array) -> jax.Array:

@@ -34,7 +34,7 @@ def gw(
     bases: FiniteTempBasisSet,
     *,
     head_correction: bool = False,
-    symmetry: bool = True,
+    use_symmetry: bool = True,
     mu: Any = None,
     tol: float | None = None,
     max_iterations: int = 200,
@@ -58,12 +58,12 @@ def gw(
         bases: From `model.choose_bases(beta)`.
         head_correction: Screen the Madelung term too: add -v_M (ε⁻¹ - 1)(τ) G(k, τ) to Σ̃,
             with ε⁻¹ extrapolated to q = 0. Gaps then converge far faster with the mesh.
-        symmetry: Use time reversal and the space group, as far as the model's arrays obey
+        use_symmetry: Time reversal and the space group, as far as the model's arrays obey
             them. Turn it off to let the solution break them.
         device_mesh: Split the momenta over these devices.
     """
     options = tol, max_iterations, mixing, mixing_depth, callback, checkpoint, device_mesh
-    return solve_with(GW, model, bases, head_correction, symmetry, mu, *options)
+    return solve_with(GW, model, bases, head_correction, use_symmetry, mu, *options)
 
 
 def self_energy(model: Model, orbits: Orbits, axis: HalfAxis, g: jax.Array) -> jax.Array:

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from irjax._arrays import as_inexact, is_traced, real_dtype, rounding_of
-from irjax._checks import positive_number, real_number
+from irjax._checks import positive_number, real_number, type_name
 from irjax._pytree import Frozen
 from irjax.crystal.factors import Factors, OnDisk, mean_fields
 from irjax.crystal.space_group import Operations
@@ -128,9 +128,8 @@ class Hamiltonian(Frozen):
 def require_hamiltonian(system: Any) -> None:
     if not isinstance(system, Hamiltonian):
         raise TypeError(
-            f"model must be a crystal.Hamiltonian, got {type(system).__module__}."
-            f"{type(system).__name__}. Make one with crystal.from_pyscf(mean_field) or "
-            "crystal.read_green(path)."
+            f"model must be a crystal.Hamiltonian, got {type_name(system)}. Make one with "
+            "crystal.from_pyscf(mean_field) or crystal.read_green(path)."
         )
 
 

@@ -18,7 +18,7 @@ def hartree_fock(
     model: Hamiltonian,
     bases: FiniteTempBasisSet,
     *,
-    symmetry: bool = True,
+    use_symmetry: bool = True,
     mu: Any = None,
     tol: float | None = None,
     max_iterations: int = 200,
@@ -34,7 +34,7 @@ def hartree_fock(
                                           - L_Q(k,p) ρ^σ(p) L_Q(p,k)]
     """
     options = tol, max_iterations, mixing, mixing_depth, callback, checkpoint, device_mesh
-    return solve_with(HARTREE_FOCK, model, bases, False, symmetry, mu, *options)
+    return solve_with(HARTREE_FOCK, model, bases, False, use_symmetry, mu, *options)
 
 
 HARTREE_FOCK = Approximation(

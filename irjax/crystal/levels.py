@@ -17,6 +17,7 @@ from irjax.crystal.zone import sides, sites
 from irjax.linalg import host
 from irjax.linalg.host import stop_gradient, xp
 from irjax.molecule.levels import (
+    has_sharp_top,
     highest,
     levels_of_green,
     lorentzians,
@@ -28,7 +29,6 @@ CONVERGED_IN_MESH = 0.1 / HARTREE
 _MADELUNG = 3.2  # over the distance between the images, for close packing
 # Electrons of one spin that are off a whole number: with a fixed count, and with a fixed μ.
 _DOPED, _PARTLY_FILLED = 1e-5, 0.1
-_SHARP = 0.2  # an edge with less weight is no quasiparticle, and may be a satellite
 
 
 @jax.tree_util.register_dataclass
@@ -79,13 +79,18 @@ def quasiparticles(result: Result) -> Quasiparticles:
     require_result(result)
     require_one_converged(result)
     found = on_mesh(result)
+    warn_of_doubts(result, found)
+    return found
+
+
+def warn_of_doubts(result: Result, found: Quasiparticles) -> None:
     gap, error = host.values_of((found.gap, found.mesh_uncertainty))
     if not is_traced(gap) and np.isnan(gap) and _has_empty_level(found):
         warnings.warn(
             "The band edges have too little weight to be quasiparticles, so no gap is "
             "given. The solution may have none: look at its density of states.",
             RuntimeWarning,
-            stacklevel=2,
+            stacklevel=3,
         )
     if not is_traced(gap, error) and float(gap) > 0 and float(error) > CONVERGED_IN_MESH:
         is_plain_gw = METHODS[int(result._method)] == "gw"
@@ -95,9 +100,8 @@ def quasiparticles(result: Result) -> Quasiparticles:
             + ", with the head correction." * is_plain_gw
             + "." * (not is_plain_gw),
             RuntimeWarning,
-            stacklevel=2,
+            stacklevel=3,
         )
-    return found
 
 
 def _has_empty_level(found: Quasiparticles) -> bool:
@@ -135,10 +139,8 @@ def _of_green(
     is_metal = (
         xp.abs(filled.sum(axis=-1) - each) > xp.minimum(allowed, _PARTLY_FILLED)
     ).any()
-    distances = (xp.where(x, xp.abs(levels.energies), xp.inf) for x in (filled, empty))
-    is_sharp = (
-        xp.stack([levels.weights.ravel()[x.argmin()] for x in distances]).min() > _SHARP
-    )
+    is_sharp = has_sharp_top(levels.energies, levels.weights, filled)
+    is_sharp &= has_sharp_top(-levels.energies, levels.weights, empty)
     gaps = [
         xp.where(is_metal | (x < 0), 0, nan_unless(is_sharp, x))
         for x in _gaps(energies, levels.uncertainties, filled, empty)

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 
+from irjax._checks import type_name
 from irjax.basis.finite_temp import FiniteTempBasis
 from irjax.crystal.structure import Structure
 from irjax.fitting.diagnosis import Diagnosis, basis_of
@@ -77,7 +78,5 @@ class Result(Convergence):
 
 def require_result(result: object) -> None:
     if not isinstance(result, Result):
-        raise TypeError(
-            f"result must be a crystal.Result, got {type(result).__module__}."
-            f"{type(result).__name__}."
-        )
+        hint = " Pass its `state`." * isinstance(getattr(result, "state", None), Result)
+        raise TypeError(f"result must be a crystal.Result, got {type_name(result)}.{hint}")

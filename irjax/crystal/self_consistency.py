@@ -40,7 +40,7 @@ def solve_with(
     system: Hamiltonian,
     bases: FiniteTempBasisSet,
     head_correction: bool,
-    symmetry: bool,
+    use_symmetry: bool,
     mu: Any,
     tol: float | None,
     max_iterations: int,
@@ -52,7 +52,7 @@ def solve_with(
 ) -> Result:
     require_hamiltonian(system)
     require_bases(bases, system.h)
-    for name, flag in ("symmetry", symmetry), ("head_correction", head_correction):
+    for name, flag in ("use_symmetry", use_symmetry), ("head_correction", head_correction):
         if not isinstance(flag, bool | np.bool_):
             raise TypeError(f"{name} must be True or False, got {flag!r}.")
     if head_correction:
@@ -70,7 +70,7 @@ def solve_with(
         system,
         mu,
         devices,
-        symmetric=symmetry,
+        symmetric=use_symmetry,
         with_triples=theory.name == "gf2",
         with_head=head_correction,
     )
@@ -79,21 +79,21 @@ def solve_with(
     name = WITH_HEAD if head_correction else theory.name
     file = None
     if checkpoint is not None:
-        file = partial(checkpoint_of, checkpoint, name, system, bases, mu, symmetry)
+        file = partial(checkpoint_of, checkpoint, name, system, bases, mu, use_symmetry)
     result: Result = driver.solve(job, (theory,), bases, file)
     energy = checked_if_differentiated(partial(require_room, gradient=True), result.energy)
-    return labelled(replace(result, energy=energy), name, system, mu, symmetry)
+    return labelled(replace(result, energy=energy), name, system, mu, use_symmetry)
 
 
 def labelled(
-    result: Result, method: str, system: Hamiltonian, mu: Any, symmetry: bool
+    result: Result, method: str, system: Hamiltonian, mu: Any, use_symmetry: bool
 ) -> Result:
     """With the fields that say what was solved."""
     return replace(
         result,
         _method=freeze(np.int32(METHODS.index(method))),
         _fixed_mu=freeze(np.bool_(mu is not None)),
-        _symmetric=freeze(np.bool_(symmetry)),
+        _symmetric=freeze(np.bool_(use_symmetry)),
         _madelung=system.madelung,
         _structure=structure_of(system),
     )
@@ -121,14 +121,14 @@ def checkpoint_of(
     system: Hamiltonian,
     bases: FiniteTempBasisSet,
     mu: Any,
-    symmetry: bool,
+    use_symmetry: bool,
 ) -> Checkpoint:
     """Of v it holds the mean fields of a dense matrix, which all its factors share."""
     structure, spins = structure_of(system), len(electrons_by_spin(system))
     run = {
         "method": method,
         "electrons": system.n_electrons,
-        "symmetry": symmetry,
+        "symmetry": use_symmetry,
         "mu": None if mu is None else np.broadcast_to(mu, spins),
     }
     with host.in_numpy():

@@ -12,7 +12,7 @@ from irjax._arrays import nan_unless
 from irjax.continuation.data import Data, reduced
 from irjax.continuation.families import Parameters, RealPoles
 from irjax.continuation.kernel import Kernel
-from irjax.continuation.pole_search import refined
+from irjax.continuation.pole_search import growing_fits, refined
 from irjax.embedding.bath_newton import (
     ROUNDED,
     Levels,
@@ -43,15 +43,8 @@ def following(target: Target, last: Levels) -> Levels:
 def growing(target: Target, is_complex: bool) -> Iterator[Levels]:
     """The best fits that are found with 1, 2, ... levels. It runs on the host."""
     family, estimate = _family(target, is_complex)
-    last: list[Parameters] = []
-    pencil = _loewner(family, target, is_complex)
-    while True:
-        count = len(last[0][0]) + 1 if last else 1
-        starts = [family.first(estimate, count), *(family.extended(*x) for x in last)]
-        starts += pencil(count)
-        tried = [refined(family, start, _TRIAL_STEPS, 0.02) for start in starts]
-        last = [min(tried, key=lambda fit: np.nan_to_num(fit.chi2, nan=np.inf))[:2]]
-        yield _as_levels(last[0], is_complex)
+    for fit in growing_fits(family, estimate, _loewner(family, target, is_complex)):
+        yield _as_levels(fit[:2], is_complex)
 
 
 def finished(target: Target, levels: Levels) -> Levels:

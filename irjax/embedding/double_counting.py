@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from irjax.embedding.site import mean_field
+from irjax.lattice.couplings import mean_field
 from irjax.linalg.host import xp
 
 NAMES = "none", "hartree-fock", "fll", "amf", "held"

@@ -13,7 +13,8 @@ from irjax._checks import positive_number
 from irjax.embedding import full, hosted, lehmann
 from irjax.embedding.impurity import MAX_IN_FULL, Impurity, require_small
 from irjax.embedding.lehmann import PoleSum
-from irjax.embedding.site import hermitian_terms, mean_field
+from irjax.embedding.site import hermitian_terms
+from irjax.lattice.couplings import mean_field
 from irjax.linalg import host
 from irjax.linalg.host import xp
 from irjax.linalg.stacks import hermitian, inverse

@@ -11,9 +11,10 @@ from irjax._arrays import is_traced
 from irjax.continuation.kernel import hilbert, widths
 from irjax.embedding import double_counting
 from irjax.embedding.bands import Bethe, DensityOfStates
-from irjax.embedding.site import hermitian_terms, mean_field
+from irjax.embedding.site import hermitian_terms
 from irjax.embedding.theory import Subspace
 from irjax.engine.problem import Green, Model, SelfEnergy
+from irjax.lattice.couplings import mean_field
 from irjax.lattice.hubbard import Hubbard
 from irjax.lattice.multi_orbital import MultiOrbital, interactions_of
 from irjax.linalg import host

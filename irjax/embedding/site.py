@@ -41,12 +41,6 @@ class Site:
         return f"Site(hybridisation={self.hybridisation.shape})"
 
 
-def mean_field(v: Any, rho: Any) -> Any:
-    """Hartree-Fock's, for rho[σ, a, b]. One spin may stand for both."""
-    hartree = xp.einsum("abdc,cd->ab", v, 2 * rho.mean(axis=0))
-    return hartree - xp.einsum("acdb,scd->sab", v, rho)
-
-
 def hermitian_terms(h: Any, v: Any) -> tuple[Any, Any]:
     """Both in one dtype."""
     dtype = xp.result_type(h, v)

@@ -13,9 +13,10 @@ from irjax._arrays import is_traced, real_dtype
 from irjax.embedding.bath import Bath, bath_of, no_levels, with_bath
 from irjax.embedding.bath_newton import Levels, Target
 from irjax.embedding.exact import Method, solved
-from irjax.embedding.site import Site, mean_field
+from irjax.embedding.site import Site
 from irjax.engine.own_theory import opened
 from irjax.engine.problem import Problem
+from irjax.lattice.couplings import mean_field
 from irjax.linalg import host
 from irjax.linalg.host import xp
 from irjax.linalg.stacks import trace

@@ -8,6 +8,7 @@ import numpy as np
 from jax.tree_util import Partial
 
 from irjax import crystal, molecule
+from irjax._checks import type_name
 from irjax._devices import ONE_DEVICE
 from irjax.crystal import limits as crystal_limits
 from irjax.crystal import outcome as crystal_outcome
@@ -85,7 +86,7 @@ def _of_crystal(
     sizes = crystal_limits.sizes_of(system, bases.basis_f.size)
     crystal_limits.require_room(weak, sizes, depth, ONE_DEVICE)
     model = model_of(system, mu, ONE_DEVICE, symmetric=False, with_triples=weak == "gf2")
-    given = {"system": system, "mu": mu, "symmetry": False}
+    given = {"system": system, "mu": mu, "use_symmetry": False}
     return System(
         model,
         subspaces.of_crystal(system, model, sets),
@@ -104,7 +105,7 @@ def starting_from(
     if not isinstance(state, package.Result):
         raise TypeError(
             "start must be a result of seet or of a weak method for such a system, got "
-            f"{type(state).__module__}.{type(state).__name__}."
+            f"{type_name(state)}."
         )
     n, spins = system.n_orbitals, len(found.model.h)
     shape = *[2] * (spins - 1), *found.model.mesh, n, n

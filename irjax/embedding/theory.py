@@ -13,10 +13,11 @@ from typing import Any, ClassVar
 import jax
 
 from irjax._arrays import nan_unless
-from irjax.embedding.site import Site, mean_field
+from irjax.embedding.site import Site
 from irjax.embedding.solvers import Answer, Measured, Solver, without_bath
 from irjax.engine.loop import compiled_response
 from irjax.engine.problem import Green, Model, Problem, Response, SelfEnergy, Theory
+from irjax.lattice.couplings import mean_field
 from irjax.linalg import host
 from irjax.linalg.hermitian import packed, unpacked
 from irjax.linalg.host import xp

@@ -34,12 +34,12 @@ def static_mu(problem: Problem, sigma: SelfEnergy, known: Any = None) -> jax.Arr
     if problem.model.count is None:
         assert problem.model.mu is not None
         return problem.model.mu
-    dynamic = problem.lowest(sigma.dynamic) if problem.miscount is None else 0
+    dynamic = 0 if problem.has_mott_gaps else problem.lowest(sigma.dynamic)
     static = problem.like_h(sigma.fock + dynamic)
     # The shift answers for changes of the count.
     count = host.stop_gradient(problem.model.count)
     mu = free_mu(problem, static, count, known)
-    if problem.miscount is None or known is not None or len(count) == 1:
+    if not problem.has_mott_gaps or known is not None or len(count) == 1:
         return mu
     # To an exact solver μ↑ - μ↓ is a field, without which a multiplet is not polarised.
     sides = xp.sign(count - count[::-1])

@@ -49,7 +49,7 @@ def resolution(problem: Problem) -> Scalar:
 def fewest_carriers(problem: Problem) -> jax.Array:
     """Beside the errors of the count, fewer cannot place μ."""
     errors = resolution(problem) + 300 * problem.axis.accuracy
-    fewest = xp.clip(errors, FEW if problem.miscount is None else _FEW_IF_INEXACT, _PLENTY)
+    fewest = xp.clip(errors, _FEW_IF_INEXACT if problem.has_mott_gaps else FEW, _PLENTY)
     if not problem.model.is_local:
         return fewest
     # In a continuous band G(β/2) falls only as T, however good the metal.

@@ -119,6 +119,11 @@ class Problem:
     noise: Scalar = 0.0  # of Σ̃, below which its IR coefficients need not fall
 
     @property
+    def has_mott_gaps(self) -> bool:
+        """Whether a gap may come from a pole of Σ̃, and not from the static levels."""
+        return self.miscount is not None
+
+    @property
     def devices(self) -> Devices:
         return self.axis.devices
 

@@ -119,7 +119,7 @@ class ShiftSearch(NamedTuple):
             excess * model.points <= 0.5
         )
         # But an exact impurity may be partly polarised in a gap, or the gap may be soft.
-        stuck &= problem.miscount is None
+        stuck &= not problem.has_mott_gaps
         leaks = wrong & stuck & (exact | (excess > _SIGNIFICANT_IN_GAP * residual))
         leaks &= not conserving
         leaking = self.leaking | leaks
@@ -133,7 +133,7 @@ class ShiftSearch(NamedTuple):
         moves = wrong & (exact | (excess > _SIGNIFICANT * residual)) & ~stuck & ~held
         secant = self.secant.after(problem, count, moves)
         # A Mott gap need not lie where the static levels have theirs.
-        stays = held | (problem.miscount is not None)
+        stays = held | problem.has_mott_gaps
         secant = Secant.start(xp.where(stays, placed.shift, 0)).where(
             held | self.held, secant
         )

@@ -157,10 +157,6 @@ def basis_of(diagnosis: Diagnosis, beta: Scalar) -> FiniteTempBasis:
     return FiniteTempBasis._from_structure(diagnosis._basis_structure, beta)
 
 
-def is_in_basis(diagnosis: Diagnosis, basis: AbstractBasis) -> bool:
-    return diagnosis._basis_structure == jax.tree.structure(basis)
-
-
 def has_decayed(diagnosis: Diagnosis) -> jax.Array:
     return diagnosis.tail <= diagnosis.limit
 

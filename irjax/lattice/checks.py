@@ -4,10 +4,11 @@ import math
 from typing import Any
 
 from irjax._arrays import real_dtype
+from irjax._checks import type_name
 from irjax._devices import ONE_DEVICE, Devices
 from irjax._memory import require_memory
+from irjax.basis.finite_temp import FiniteTempBasis
 from irjax.engine import own_theory
-from irjax.fitting.diagnosis import is_in_basis
 from irjax.lattice.grid import Grid
 from irjax.lattice.hoppings import described
 from irjax.lattice.hubbard import Hubbard
@@ -45,8 +46,8 @@ def checked_grid(method: str, model: Any, bases: Any, device_mesh: Any) -> Grid:
 
 def require_usable_start(start: Any, bases: Any, model: Lattice) -> None:
     if not isinstance(start, Result):
-        raise TypeError(f"start must be a lattice.Result, got {type(start).__name__}.")
-    same_basis = is_in_basis(start.diagnosis, bases.basis_f)
+        raise TypeError(f"start must be a lattice.Result, got {type_name(start)}.")
+    same_basis = _have_the_same_points(start, bases.basis_f)
     alike = (
         type(start.model) is type(model) and start.g_iw.shape[1:] == one_body(model).shape
     )
@@ -56,6 +57,16 @@ def require_usable_start(start: Any, bases: Any, model: Lattice) -> None:
             "same orbitals. For another "
             "temperature, choose the bases at the largest beta and use bases.rescale(beta)."
         )
+
+
+def _have_the_same_points(start: Result, basis: FiniteTempBasis) -> bool:
+    """A basis from another machine differs in its last digits, which does no harm."""
+    if start.beta.ndim:
+        return False
+    earlier, now = (
+        (x.lambda_, *x.default_matsubara_sampling_points()) for x in (start.basis, basis)
+    )
+    return earlier == now
 
 
 def require_room(

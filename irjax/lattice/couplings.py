@@ -8,6 +8,7 @@ import numpy as np
 
 from irjax._arrays import as_inexact, freeze, is_traced, real_dtype, rounding_of
 from irjax._checks import inspected, real_number, whole_number
+from irjax.linalg.host import xp
 
 Sites = tuple[tuple[int, ...], ...]
 
@@ -36,6 +37,12 @@ def kanamori(
         + x.get("j_prime", j) * ((a == c) & (b == d) & (a != b))
     )
     return jnp.asarray(v if is_traced(v) else freeze(v))
+
+
+def mean_field(v: Any, rho: Any) -> Any:
+    """Hartree-Fock's, for rho[σ, a, b]. One spin may stand for both."""
+    hartree = xp.einsum("abdc,cd->ab", v, 2 * rho.mean(axis=0))
+    return hartree - xp.einsum("acdb,scd->sab", v, rho)
 
 
 def acting_part(v: Any) -> Any:

@@ -9,7 +9,7 @@ import numpy as np
 
 from irjax._arrays import Scalar, freeze, is_traced
 from irjax._devices import Devices
-from irjax.lattice.couplings import acting_part
+from irjax.lattice.couplings import acting_part, mean_field
 from irjax.lattice.diagrams import LatticeModel
 from irjax.lattice.grid import Grid
 from irjax.lattice.multi_orbital import MultiOrbital, interactions_of
@@ -39,12 +39,12 @@ class Orbitals(LatticeModel):
         return self.h + self.static_self_energy(rho)
 
     def static_self_energy(self, rho: jax.Array) -> jax.Array:
-        """[2(ab|dc) - (ac|db)] ρ_cd on each site, from the local ρ of one spin."""
+        """Hartree-Fock's on each site, from the local ρ of one spin."""
         total = xp.zeros_like(rho)
         for site, v in _symmetrised(self.source) if self.source.hartree_fock else ():
             within = np.eye(len(rho), dtype=rho.real.dtype)[list(site)]
             local = xp.matmul(within, xp.matmul(rho, within.T))
-            field = xp.einsum("abdc,cd->ab", 2 * v - v.transpose(0, 3, 2, 1), local)
+            field = mean_field(v, local[None])[0]
             total += xp.matmul(within.T, xp.matmul(field, within))
         return total
 

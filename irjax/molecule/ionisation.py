@@ -1,17 +1,19 @@
 """Quasiparticles: the poles of G, which are minus the energies to remove an electron."""
 
+import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
 import numpy as np
 
-from irjax._arrays import as_inexact, freeze, is_traced
+from irjax._arrays import as_inexact, freeze, is_traced, nan_unless
 from irjax._checks import positive_scalar
 from irjax.continuation.levels import Levels
 from irjax.linalg import host
 from irjax.linalg.host import xp
 from irjax.molecule.levels import (
+    has_sharp_top,
     highest,
     levels_of_green,
     lorentzians,
@@ -29,6 +31,7 @@ class Quasiparticles:
     Attributes:
         ionisation_energy: Minus the highest filled level, of either spin.
         electron_affinity: Minus the lowest empty one; negative if no electron is bound.
+            Each is NaN if its level has a weight below 0.2.
         energies: The pole with the most weight in each orbital.
         weights: Their residues Z.
         uncertainties: A rough estimate of each energy's error. It grows far from the gap.
@@ -63,17 +66,30 @@ def quasiparticles(result: Result) -> Quasiparticles:
     found = host.run(
         _of_green, half_axis(result.basis), result.g_iw, result.mu, unrounded=True
     )
-    return trimmed(found)
+    return finished(found)
 
 
-def trimmed(found: Quasiparticles) -> Quasiparticles:
+def finished(found: Quasiparticles) -> Quasiparticles:
     """Frozen and dropped orbitals come last, as NaN. Only known values can lose them."""
     energies = host.values_of(found.energies)
     if not is_traced(energies) and np.isfinite(energies).any():
         count = int(np.isfinite(energies).sum(axis=-1).max())
         names = "energies", "weights", "uncertainties", "filled"
         found = replace(found, **{name: getattr(found, name)[..., :count] for name in names})
+        _warn_of_blurred_edges(host.values_of(found))
     return found if is_traced(found) else freeze(found)
+
+
+def _warn_of_blurred_edges(found: Quasiparticles) -> None:
+    exists, filled = np.isfinite(found.energies), np.asarray(found.filled)
+    for name, side in ("ionisation_energy", filled), ("electron_affinity", ~filled):
+        if np.isnan(getattr(found, name)) and (exists & side).any():
+            warnings.warn(
+                f"The level at the gap has too little weight to be a quasiparticle, so no "
+                f"{name.replace('_', ' ')} is given. Look at the density of states.",
+                RuntimeWarning,
+                stacklevel=4,
+            )
 
 
 def from_levels(levels: Levels, mu: Any, filled: Any, exists: Any) -> Quasiparticles:
@@ -85,9 +101,12 @@ def from_levels(levels: Levels, mu: Any, filled: Any, exists: Any) -> Quasiparti
         x = xp.take_along_axis(xp.where(exists, x, absent), order, -1)
         return x[0] if len(x) == 1 else x
 
+    def edge(x: Any, chosen: Any) -> Any:
+        return nan_unless(has_sharp_top(x, levels.weights, chosen), highest(x, chosen))
+
     return Quasiparticles(
-        -highest(energies, exists & filled),
-        highest(-energies, exists & ~filled),
+        -edge(energies, exists & filled),
+        edge(-energies, exists & ~filled),
         listed(energies),
         listed(levels.weights),
         listed(levels.uncertainties),

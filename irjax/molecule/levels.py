@@ -16,6 +16,7 @@ from irjax.sampling.half_axis import HalfAxis
 from irjax.solve.at_zero import first_order_only
 
 _DEGENERATE = 1e-6  # of the energy
+_SHARP = 0.2
 
 
 def require_one_converged(result: Any) -> None:
@@ -60,6 +61,11 @@ def highest(x: Any, chosen: Any, scale: Any = None) -> Any:
     top = stop_gradient(xp.where(chosen, x, -xp.inf).max())
     tied = chosen & (x >= top - _DEGENERATE * (xp.abs(top) if scale is None else scale))
     return xp.sum(xp.where(tied, x, 0)) / tied.sum()
+
+
+def has_sharp_top(x: Any, weights: Any, chosen: Any) -> Any:
+    """With little weight, the highest level is no quasiparticle, and may be a satellite."""
+    return weights.ravel()[xp.where(chosen, x, -xp.inf).argmax()] > _SHARP
 
 
 @host.staged

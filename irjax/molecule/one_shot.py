@@ -25,7 +25,7 @@ from irjax.molecule.hamiltonian import (
     valence_shape,
 )
 from irjax.molecule.hartree_fock import hartree_fock
-from irjax.molecule.ionisation import Quasiparticles, from_levels, trimmed
+from irjax.molecule.ionisation import Quasiparticles, finished, from_levels
 from irjax.molecule.mean_field import is_unrestricted, require_supported
 from irjax.molecule.model import Model
 from irjax.molecule.orbitals import operator_in
@@ -67,7 +67,7 @@ def g0w0(
             RuntimeWarning,
             stacklevel=2,
         )
-    return trimmed(found)
+    return finished(found)
 
 
 def _hamiltonian_of(mean_field: Any, system: Hamiltonian, spins: int) -> Any:

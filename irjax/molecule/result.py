@@ -85,4 +85,5 @@ class Result(Convergence):
 
 def require_result(result: object) -> None:
     if not isinstance(result, Result):
-        raise TypeError(f"result must be a molecule.Result, got {type_name(result)}.")
+        hint = " Pass its `state`." * isinstance(getattr(result, "state", None), Result)
+        raise TypeError(f"result must be a molecule.Result, got {type_name(result)}.{hint}")

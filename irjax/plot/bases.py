@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from irjax._checks import type_name
 from irjax.basis.abstract import AbstractBasis, require_basis
 from irjax.basis.finite_temp import FiniteTempBasis
 from irjax.plot.figure import axes, require_concrete, require_one
@@ -103,7 +104,7 @@ def convergence(result: Convergence, *, label: str | None = None, ax: Any = None
     if not isinstance(result, Convergence):
         raise TypeError(
             "Expected the result of an iterative solver, such as fixed_point, got a "
-            f"{type(result).__module__}.{type(result).__name__}."
+            f"{type_name(result)}."
         )
     require_one(result)
     residuals = np.asarray(result.residuals)[: int(result.iterations)]

@@ -41,30 +41,32 @@ def spectral_map(
     return ax
 
 
-def bands(found: Any, *, label: str | None = None, ax: Any = None) -> Any:
+def bands(result: Any, *, label: str | None = None, ax: Any = None) -> Any:
     """A result of `crystal.bands` near its Fermi level, in eV. Its uncertainty is shaded."""
     from irjax.crystal import Bands  # the other plots need not wait for it
 
-    if not isinstance(found, Bands):
+    if not isinstance(result, Bands):
         raise TypeError(
-            f"Expected the result of crystal.bands, got a {type(found).__name__}."
+            f"Expected the result of crystal.bands, got a {type(result).__name__}."
         )
-    shape = -1, *found.energies.shape[-2:]
-    energies = HARTREE * (found.energies - found.fermi_level).reshape(shape)
-    errors, ax = HARTREE * found.uncertainties.reshape(shape), axes(ax)
+    shape = -1, *result.energies.shape[-2:]
+    energies = HARTREE * (result.energies - result.fermi_level).reshape(shape)
+    errors, ax = HARTREE * result.uncertainties.reshape(shape), axes(ax)
     names = [label] if len(energies) == 1 else [f"{label or 'spin'} {x}" for x in "↑↓"]
     for name, curves, widths in zip(names, energies, errors, strict=True):
-        colour = ax.plot(found.distances, curves[:, 0], label=name)[0].get_color()
-        ax.plot(found.distances, curves[:, 1:], color=colour)
+        colour = ax.plot(result.distances, curves[:, 0], label=name)[0].get_color()
+        ax.plot(result.distances, curves[:, 1:], color=colour)
         for low, high in zip((curves - widths).T, (curves + widths).T, strict=True):
-            ax.fill_between(found.distances, low, high, color=colour, alpha=0.2, linewidth=0)
+            ax.fill_between(
+                result.distances, low, high, color=colour, alpha=0.2, linewidth=0
+            )
     above = energies[energies > 0.5]
     top = (above.min() if above.size else 0) + _CONDUCTION_SHOWN
     shown = energies[(energies > -_VALENCE_SHOWN) & (energies < top)]
     ax.axhline(0, color="grey", linewidth=0.8)
-    ax.set_xticks(found.corners, found.labels, parse_math=False)
+    ax.set_xticks(result.corners, result.labels, parse_math=False)
     ax.grid(axis="x")
-    ax.set(xlim=found.corners[[0, -1]], ylabel="$E - E_F$ (eV)")
+    ax.set(xlim=result.corners[[0, -1]], ylabel="$E - E_F$ (eV)")
     ax.set_ylim(shown.min(initial=0) - 1, shown.max(initial=0) + 1)
     if names[0]:
         ax.legend()

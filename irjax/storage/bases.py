@@ -26,7 +26,8 @@ def record_of(basis: Any, arrays: Arrays) -> Record:
     if not isinstance(basis, AbstractBasis | FiniteTempBasisSet):
         raise TypeError(
             "save takes a basis, a FiniteTempBasisSet, or the result of a solver, not this "
-            f"{record['type']}. For a sampling, save its basis; for arrays, use numpy.savez."
+            f"{record['type']}. For a sampling, save its basis; for spectra and other "
+            "arrays, use numpy.savez."
         )
     if np.ndim(basis.beta):
         raise ValueError("This is a batch of bases from vmap. Save one, and rescale it.")

@@ -75,3 +75,16 @@ def test_single_precision(capsys, solver):
 def test_bad_input(capsys, flags, message):
     assert main(["dmft", *flags.split()]) == 2
     assert message in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("command", ["dmft --solver ipt --u 2", "hubbard --mesh 4 4 --u 1"])
+def test_beta_stands_for_the_temperature(capsys, command):
+    assert run(capsys, f"{command} --beta 2") == run(capsys, f"{command} --temperature 0.5")
+    assert main(f"{command} --beta 2 --temperature 0.5".split()) == 2
+    assert "not both" in capsys.readouterr().err
+
+
+def test_an_unknown_flag_shows_the_flags_of_its_command(capsys):
+    with pytest.raises(SystemExit, match="2"):
+        main(["dmft", "--baths", "3"])
+    assert "--bath N" in capsys.readouterr().err

@@ -108,3 +108,10 @@ def test_saved_results_and_the_ionisation_energy(capsys, tmp_path):
     assert (status, record["weight"]) == (0, pytest.approx(1, abs=1e-6))
     assert np.allclose(record["spectrum"], record["spectrum"][::-1], atol=1e-4)
     assert run(capsys, "spectrum", path, "--beta 3")[0] == 2
+
+
+def test_hdf5_is_named_as_such(capsys, tmp_path):
+    pytest.importorskip("h5py").File(tmp_path / "g.h5", "w").close()
+    status, _, errors = run(capsys, "spectrum", tmp_path / "g.h5")
+    assert status == 2
+    assert "is an HDF5 file" in errors

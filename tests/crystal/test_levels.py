@@ -11,6 +11,7 @@ from scipy.linalg import eigvalsh
 
 import irjax
 from irjax import crystal, molecule
+from irjax.crystal.band_structure import bands_of, path_in
 from irjax.crystal.hamiltonian import structure_of
 from irjax.crystal.levels import on_mesh
 from irjax.crystal.zone import differences
@@ -94,7 +95,8 @@ def test_a_metal_s_short_hoppings_are_interpolated_exactly(shift):
 
 def test_bands_pass_through_the_mesh_and_keep_the_symmetry():
     corners = {"Γ": (0, 0), "a": (1 / 3, 0), "b": (0.4, 0.15), "c": (-0.15, 0.4)}
-    found = crystal.bands(insulator(), corners, points=4)
+    with pytest.warns(RuntimeWarning, match="not converged in the mesh"):
+        found = crystal.bands(insulator(), corners, points=4)
     at = np.searchsorted(found.distances, found.corners)
     energies, errors = found.energies[at], found.uncertainties[at]
     assert_close(energies[:2], np.array(square_of_dimers().mo_energy)[[0, 3]], 1e-6)
@@ -104,7 +106,16 @@ def test_bands_pass_through_the_mesh_and_keep_the_symmetry():
     assert found.corners[1] == pytest.approx(2 * np.pi / 3 / (2 / 0.529177), rel=1e-5)
 
 
+def test_bands_carry_the_error_of_the_continuation():
+    levels, route = on_mesh(insulator()), path_in(structure_of(insulator()), "ΓX", 4)
+    errors = np.zeros(levels.energies.shape)
+    errors[2, 1] = 0.3
+    found = bands_of(insulator(), dataclasses.replace(levels, uncertainties=errors), route)
+    assert_close(found.uncertainties[0], [0, 0.3], 1e-8)
+
+
 @pytest.mark.long
+@pytest.mark.filterwarnings("ignore:.*not converged in the mesh")
 def test_bands_between_the_points_of_the_mesh():
     """Without the repulsion, PySCF knows them at any k."""
     cell = cell_of("H 0 0 0; H 0.7 0.3 0", np.diag([1.6, 2.5, 2.5]), tight_basis(0.3))
@@ -121,6 +132,7 @@ def test_bands_between_the_points_of_the_mesh():
     )
 
 
+@pytest.mark.filterwarnings("ignore:.*not converged in the mesh")
 def test_paths_by_name_and_their_plot():
     found = crystal.bands(insulator(), "ΓXM")
     assert_close(found.momenta[-1], [0.5, 0.5, 0], 1e-12)

@@ -119,7 +119,7 @@ def test_symmetry_on_and_off(name):
     bases = irjax.FiniteTempBasisSet(3.0, 30.0, 1e-12)
     head = functools.partial(crystal.gw, head_correction=True)
     for solver in (head, crystal.gf2):
-        on, off = (solver(system, bases, symmetry=x, tol=1e-10) for x in (True, False))
+        on, off = (solver(system, bases, use_symmetry=x, tol=1e-10) for x in (True, False))
         assert on.energy == pytest.approx(float(off.energy), abs=1e-9)
         assert_close(on.sigma_iw, off.sigma_iw, 1e-7)
         assert group.defects(system.momenta, np.asarray(on.g_l)).max() < 1e-13
@@ -230,6 +230,7 @@ def test_a_metal_on_a_shifted_mesh():
 
 
 @pytest.mark.long
+@pytest.mark.filterwarnings("ignore:.*not converged in the mesh")
 def test_dependent_functions_are_dropped():
     def solved(basis):
         cell = cell_of("H 0 0 0; H 0.7 0.3 0", BOX, basis)

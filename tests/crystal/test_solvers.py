@@ -172,7 +172,7 @@ def test_bad_calls(monkeypatch):
     with pytest.raises(ValueError, match="Madelung"):
         crystal.gw(model(), small_bases(), head_correction=True)
     with pytest.raises(TypeError, match="True or False"):
-        crystal.gw(model(), small_bases(), symmetry="no")
+        crystal.gw(model(), small_bases(), use_symmetry="no")
     monkeypatch.setattr("irjax._memory.host_memory", lambda: 1e4)
     with pytest.raises(MemoryError, match="coarser mesh"):
         crystal.gf2(model(), small_bases())

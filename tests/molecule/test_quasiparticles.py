@@ -133,3 +133,13 @@ def test_one_shot_without_an_empty_level():
     assert molecule.g0w0(system, bases).ionisation_energy == pytest.approx(
         -mean_field.mo_energy[0]
     )
+
+
+def test_a_broken_bond_has_no_quasiparticle_at_the_gap():
+    """GF2 spreads each orbital over many poles, none with a weight above 0.11."""
+    system = solved("H 0 0 0; H 0 0 4", "sto-3g")[1]
+    result = molecule.gf2(system, system.choose_bases(200.0))
+    with pytest.warns(RuntimeWarning, match="too little weight"):
+        found = molecule.quasiparticles(result)
+    assert np.isnan(edges(found)).all()
+    assert np.isfinite(found.energies).all()

@@ -58,6 +58,7 @@ def test_a_run_resumes_and_only_with_its_own_system(tmp_path):
     assert resumed.energy == pytest.approx(float(whole.energy), abs=1e-8)
 
 
+@pytest.mark.filterwarnings("ignore:.*not converged in the mesh")
 def test_version_1_of_a_system_and_of_a_result():
     system, result = (irjax.load(DATA / f"crystal_{x}_v1.npz") for x in ("system", "result"))
     assert_close(system.h, dimers().h, 1e-7)

@@ -9,6 +9,7 @@ import pytest
 
 import irjax
 from irjax import lattice
+from irjax.formats import archive
 from tests.support.orbitals import lopsided
 from tests.support.paths import ROOT
 from tests.support.transformations import assert_close
@@ -63,3 +64,15 @@ def test_version_1_of_a_checkpoint(tmp_path):
     assert result.iterations < stored.iterations
     assert_close(result.sigma_iw, stored.sigma_iw, 1e-6)
     assert lattice.flex(model(), stored.bases, start=stored, tol=1e-7).iterations == 1
+
+
+def test_a_start_whose_basis_differs_by_rounding(tmp_path):
+    """As it does if another machine computed it."""
+    bases = irjax.FiniteTempBasisSet(3.0, 20.0, 1e-10)
+    band = lattice.Hubbard(np.array([-2.0, 0, 2, 0]), u=1.0, filling=0.8)
+    irjax.save(tmp_path / "a.npz", lattice.gf2(band, bases))
+    record, arrays = archive.read(tmp_path / "a.npz")
+    archive.write(tmp_path / "a.npz", record, arrays | {"s": np.nextafter(arrays["s"], 9)})
+    stored = irjax.load(tmp_path / "a.npz")
+    assert jax.tree.structure(stored.basis) != jax.tree.structure(bases.basis_f)
+    assert lattice.gf2(band, bases, start=stored).iterations <= 2
