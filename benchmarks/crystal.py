@@ -33,7 +33,7 @@ GROWTH = [
     *(("gw", "szv", mesh, "memory") for mesh in (2, 3, 4, 5)),
     ("gw", "szv", 4, "disk"),
     *(("gw", "dzvp", mesh, "memory") for mesh in (2, 3)),
-    *(("gf2", "szv", mesh, "memory") for mesh in (2, 3, 4)),
+    *(("gf2", "szv", mesh, "memory") for mesh in (2, 3)),
 ]
 
 

@@ -1,6 +1,6 @@
-"""The accuracy for silicon at β = 1000: energies, the size of the basis, and the gap.
+"""The accuracy for silicon at β = 1000: energies, the size of the basis, gaps and bands.
 
-python benchmarks/crystal_claims.py [energies] [convergence] [gaps]
+python benchmarks/crystal_claims.py [energies] [convergence] [gaps] [interpolation]
 """
 
 import dataclasses
@@ -8,7 +8,10 @@ import sys
 import warnings
 
 import jax
-from silicon import silicon
+import numpy as np
+from pyscf.pbc import dft
+from scipy.linalg import eigvalsh
+from silicon import cell_of, silicon
 from timing import print_table
 
 from irjax import crystal
@@ -89,6 +92,29 @@ def gaps() -> None:
     )
 
 
+def interpolation() -> None:
+    """The bands of one LDA potential are known at any k. They enter as h, with v = 0."""
+    cell, rows = cell_of("szv", 1e-8).build(ke_cutoff=20), []
+    lda = dft.KRKS(cell, cell.make_kpts([2] * 3)).run()
+
+    def fock_and_overlap(momenta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        k = cell.get_abs_kpts(momenta)
+        fock = lda.get_hcore(kpts=k) + lda.get_veff(dm=lda.make_rdm1(), kpts_band=k)
+        return np.asarray(fock), np.asarray(lda.get_ovlp(kpts=k))
+
+    for mesh in (3, 4, 5):
+        system = silicon("szv", mesh)
+        h = system.orbitals.conj().mT @ fock_and_overlap(system.momenta)[0] @ system.orbitals
+        free = dataclasses.replace(system, h=h, v=0 * system.v[:, :, :1], madelung=0.0)
+        result = crystal.hartree_fock(free, free.choose_bases(BETA))
+        bands = crystal.bands(result, [(0.5, 0.5, 0.5), (0, 0, 0), (0.5, 0, 0.5)], 21)
+        exact = np.array(list(map(eigvalsh, *fock_and_overlap(bands.momenta))))
+        errors = np.abs(bands.energies - exact), bands.uncertainties
+        rows.append([f"{mesh}³", *(f"{HARTREE * x[:, :6].max():.2f}" for x in errors)])
+    title = "The lowest six LDA bands along LΓX in gth-szv, in eV"
+    print_table(title, ["Mesh", "Largest error", "Largest uncertainty"], rows)
+
+
 def _along_the_valley(result: crystal.Result) -> float:
     levels = crystal.bands(result, [(0, 0, 0), (0.5, 0, 0.5)]).energies
     return float(levels[:, 4].min() - levels[0, 3])
@@ -97,6 +123,6 @@ def _along_the_valley(result: crystal.Result) -> float:
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore", RuntimeWarning)
-    for part in (energies, convergence, gaps):
+    for part in (energies, convergence, gaps, interpolation):
         if part.__name__ in (sys.argv[1:] or [part.__name__]):
             part()

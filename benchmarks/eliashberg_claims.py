@@ -1,4 +1,4 @@
-"""Tc of real materials, the peak of δTc/δα²F, and the speed of the search.
+"""Tc of real materials, the peak of δTc/δα²F, the real axis, and the speed of the search.
 
 python benchmarks/eliashberg_claims.py FOLDER
 
@@ -32,12 +32,48 @@ BATCH = 64
 def materials(folder: Path) -> None:
     rows = []
     for name, column, mu_star, cutoff, expected in CASES:
-        model = Isotropic(eliashberg.read_alpha2f(folder / name, column), mu_star, cutoff)
+        spectrum = eliashberg.read_alpha2f(folder / name, column)
+        model = Isotropic(spectrum, mu_star, cutoff)
         found = eliashberg.critical_temperature(model, model.choose_bases(temperature=0.1))
-        rows.append(
-            [name, f"{mu_star}", f"{cutoff:g}", f"{found.tc:.5f}", f"{expected:.3f}"]
+        truncated = eliashberg.TruncatedIsotropic(spectrum, mu_star, cutoff)
+        as_epw = eliashberg.critical_temperature(
+            truncated, truncated.choose_bases(temperature=0.1)
         )
-    print_table("Tc in kelvin", ["File", "μ*", "Cutoff", "irjax", "Dense grid"], rows)
+        results = f"{found.tc:.5f}", f"{expected:.3f}", f"{as_epw.tc:.3f}"
+        rows.append([name, f"{mu_star}", f"{cutoff:g}", *results])
+    header = ["File", "μ*", "Cutoff", "irjax", "Dense grid", "All sums truncated"]
+    print_table("Tc in kelvin", header, rows)
+
+
+def real_axis(folder: Path, niobium: Spectrum) -> None:
+    omega = np.linspace(0, 30, 151)
+    debye = {x: Spectrum(omega, x * (omega / 30) ** 2) for x in (0.9, 1.6)}
+    # With μ*, the cutoff, and the gap edge at 1 K from an independent calculation.
+    cases = {
+        "Debye, λ = 0.9": (debye[0.9], 0.13, 300.0, 2.12374),
+        "Debye, λ = 1.6": (debye[1.6], 0.13, 300.0, 5.7734),
+        "Nb": (niobium, 0.13, 300.0, np.nan),
+        "MgB2": (eliashberg.read_alpha2f(folder / "MgB2.a2f"), 0.16, 500.0, np.nan),
+    }
+    rows = []
+    for name, (*parameters, expected) in cases.items():
+        model = Isotropic(*parameters)
+        state = eliashberg.superconducting_state(model, model.choose_bases(temperature=1.0))
+        shown = np.linspace(0.1, 4 * parameters[0].frequencies[-1], 2000)
+        usual = eliashberg.real_axis(state, shown)
+        fine = eliashberg.real_axis(state, shown, points=4 * 8192)
+        assert usual.converged
+        assert fine.converged
+        differences = (
+            abs(usual.gap_edge / expected - 1),
+            abs(usual.gap_edge / fine.gap_edge - 1),
+            np.abs(usual.gap - fine.gap).max() / np.abs(fine.gap).max(),
+        )
+        found = str(usual.iterations), f"{usual.gap_edge:.5f}"
+        rows.append([name, *found, *(f"{x:.0e}" for x in differences)])
+    header = ["Spectrum", "Iterations", "Gap edge (meV)", "Against the reference"]
+    header += ["Against four times the points", "Δ(ω) likewise, over its peak"]
+    print_table("The real axis at 1 K, and relative differences", header, rows)
 
 
 def peak(niobium: Spectrum) -> None:
@@ -93,3 +129,4 @@ if __name__ == "__main__":
     materials(data)
     peak(spectrum)
     speed(data, spectrum)
+    real_axis(data, spectrum)

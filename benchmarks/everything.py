@@ -3,7 +3,7 @@
 python benchmarks/everything.py OUTPUT --data FOLDER --tb2j wann2J.py --dcore PYTHON
 
 What OUTPUT already holds is not run again, so a run can be resumed. It must then be of the
-same library, benchmarks and machine. FOLDER has alpha2f/, green/, grids/green_1e4.h5 and
+same library and machine. FOLDER has alpha2f/, green/, grids/green_1e4.h5 and
 wannier90/, with the files that each script's docstring names.
 """
 
@@ -21,12 +21,12 @@ from headline_page import machine
 HERE = Path(__file__).resolve().parent
 SRVO3 = "{data}/wannier90/SrVO3/SrVO3_hr.dat"
 WITHOUT_ARGUMENTS = (
-    "first_answer core scripts compatibility readers dlr claims molecule molecule_scaling "
-    "molecule_claims ionisation crystal crystal_claims hubbard hubbard_scaling "
-    "hubbard_claims baths spectra launches"
+    "first_answer core core_errors scripts compatibility readers dlr claims molecule "
+    "molecule_scaling molecule_claims ionisation crystal crystal_claims hubbard "
+    "hubbard_scaling hubbard_claims baths spectra launches"
 )
 JOBS = {
-    "headline": "headline --print",
+    "headline": "headline",
     **{name: name for name in WITHOUT_ARGUMENTS.split()},
     "benzene": "molecule_scaling --benzene",
     "large_gf2": "molecule_scaling --large-gf2",
@@ -45,10 +45,10 @@ JOBS = {
 
 
 def conditions() -> str:
-    sources = sorted([*HERE.parent.glob("irjax/**/*.py"), *HERE.glob("*.py")])
+    sources = sorted(HERE.parent.glob("irjax/**/*.py"))
     digest = hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
     versions = f"Python {platform.python_version()}, JAX {version('jax')}"
-    return f"{machine()}; {versions}; code {digest[:12]}\n"
+    return f"{machine()}; {versions}; irjax {digest[:12]}\n"
 
 
 def run(name: str, output: Path, given: dict[str, str]) -> str:

@@ -1,4 +1,4 @@
-"""The accuracy of GF2 and GW: noble gases, the H10 chain, and krypton at β = 1e4.
+"""The accuracy of GF2 and GW: noble gases, the H10 chain, krypton at β = 1e4, and entropy.
 
 python benchmarks/molecule_claims.py
 """
@@ -87,8 +87,29 @@ def krypton_windows() -> None:
     print_table("GW for Kr at β = 1e4", ["Λ", "Converged", "Energy", "Warning"], rows)
 
 
+def entropy() -> None:
+    """Water at β = 1000 has none, so what GW gives is the error."""
+    mean_field = chemistry.mean_field(chemistry.waters(1), "6-31g")
+
+    def potentials(tol: float | None = None, eps: float | None = None) -> Any:
+        system = molecule.from_pyscf(mean_field)
+        result = molecule.gw(system, system.choose_bases(1000.0, eps), tol=tol)
+        assert result.converged
+        found = molecule.thermodynamics(system, result)
+        return np.array([result.energy, found.free_energy, found.entropy], float)
+
+    cases = {f"`tol={tol:g}`": potentials(tol) for tol in (1e-12, 1e-9, 1e-4)}
+    cases["`eps=1e-8`"] = potentials(eps=1e-8)
+    with jax.enable_x64(False):
+        cases["Single precision"] = potentials(eps=1e-6)
+    best = cases["`tol=1e-12`"] * [1, 1, 0]
+    rows = [[name, *(f"{x:.0e}" for x in found - best)] for name, found in cases.items()]
+    print_table("GW for water in 6-31G", ["", "Error of E", "Of F", "Entropy"], rows)
+
+
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
+    entropy()
     krypton_windows()
     chain()
     noble_gases()

@@ -76,7 +76,6 @@ def main() -> None:
         print_table("Benzene", CONVERGED, [in_own_process("gw", 0, 1e3, 200)])
     elif sys.argv[1:] == ["--large-gf2"]:
         print_table("Three waters", CONVERGED, [in_own_process("gf2", 3, 1e3, 200)])
-        print_table("One iteration of benzene", HEADER, [in_own_process("gf2", 0, 1e3, 1)])
     else:
         sizes = [("gw", n, 1e3) for n in (1, 2, 3, 4)] + [("gf2", n, 1e3) for n in (1, 2)]
         print_table("Against the orbitals", HEADER, [in_own_process(*x) for x in sizes])

@@ -29,9 +29,10 @@ def as_process(library: str, lambda_: float, eps: float) -> tuple[float, Any]:
 
 
 def whole_script(lambda_: float, eps: float) -> list[str]:
-    runs = [[as_process(x, lambda_, eps) for x in LIBRARIES] for _ in range(ROUNDS)]
-    theirs, ours = (statistics.median(run[i][0] for run in runs) for i in (0, 1))
-    difference = np.abs(runs[0][1][1] / runs[0][0][1] - 1).max()
+    theirs, expected = as_process(LIBRARIES[0], lambda_, eps)  # once, since it is slow
+    runs = [as_process(LIBRARIES[1], lambda_, eps) for _ in range(ROUNDS)]
+    ours = statistics.median(run[0] for run in runs)
+    difference = np.abs(runs[0][1] / expected - 1).max()
     times = [f"{theirs:.1f} s", f"{ours:.1f} s", f"{theirs / ours:.1f}×"]
     return [f"{lambda_:.0e}", f"{eps:.0e}", *times, f"{difference:.0e}"]
 
