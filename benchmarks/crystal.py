@@ -4,7 +4,6 @@ python benchmarks/crystal.py [speed] [growth] [devices]
 """
 
 import json
-import resource
 import statistics
 import subprocess
 import sys
@@ -17,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpy_crystal
 from silicon import path_of, silicon
-from timing import print_table, race
+from timing import peak_gigabytes, print_table, race
 
 from irjax import crystal
 from irjax._devices import ONE_DEVICE
@@ -92,7 +91,7 @@ def alone(method: str, basis: str, mesh: str, place: str) -> None:
         f"{result.energy:.8f}",
         f"{statistics.median(times):.2f}",
         f"{time.perf_counter() - start:.0f} ({result.iterations})",
-        f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9:.1f}",
+        f"{peak_gigabytes():.1f}",
         f"{estimate / 1e9:.1f}",
     ]
     print(json.dumps(row))

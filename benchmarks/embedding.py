@@ -3,7 +3,6 @@
 python benchmarks/embedding.py srvo3 SrVO3_hr.dat | h10 | chain
 """
 
-import resource
 import sys
 import time
 import warnings
@@ -15,7 +14,7 @@ from pyscf import fci, gto, scf
 from pyscf.pbc import gto as cells
 from pyscf.pbc import scf as periodic
 from ring import ring_by_full_ci
-from timing import print_table
+from timing import peak_gigabytes, print_table
 
 from irjax import crystal, embedding, lattice, molecule
 
@@ -32,7 +31,7 @@ def srvo3(path: str) -> None:
     assert result.converged
     row = [
         f"{time.perf_counter() - start:.0f} ({result.iterations})",
-        f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9:.2f}",
+        f"{peak_gigabytes():.2f}",
         f"{1 / (1 - result.sigma_iw[0, 0, 0].imag / result.frequencies[0]):.2f}",
         f"{result.bath_error:.3f}",
         f"{result.weight_left_out:.0e}",

@@ -7,14 +7,13 @@ Each mesh runs in a process of its own, whose peak resident size includes JAX.
 
 import json
 import math
-import resource
 import subprocess
 import sys
 from functools import partial
 
 import jax
 import numpy as np
-from timing import print_table, seconds
+from timing import peak_gigabytes, print_table, seconds
 
 from irjax import lattice
 
@@ -38,7 +37,7 @@ def run(side: int) -> list[str]:
     result = lattice.flex(model, bases)
     gap = lattice.linearised_gap(result, "d")
     assert gap.converged
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
+    peak = peak_gigabytes()
 
     time = min(seconds(partial(lattice.flex, model, bases)) for _ in range(2))
     step, points = time / int(result.iterations), side**2
@@ -52,7 +51,7 @@ def run(side: int) -> list[str]:
         f"{1e9 * step / (points * math.log2(points)):.0f}",
         f"{step / fft:.1f}",
         f"{gap.eigenvalue:.6f}",
-        f"{peak / 1e9:.2f}",
+        f"{peak:.2f}",
     ]
 
 

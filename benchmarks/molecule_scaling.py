@@ -6,7 +6,6 @@ Each case runs in a process of its own, whose peak resident size includes JAX an
 """
 
 import json
-import resource
 import subprocess
 import sys
 import time
@@ -16,7 +15,7 @@ from typing import Any
 import chemistry
 import jax
 import numpy as np
-from timing import print_table
+from timing import peak_gigabytes, print_table
 
 from irjax import molecule
 from irjax.molecule import limits
@@ -54,7 +53,7 @@ def run(method: str, waters: int, beta: float, iterations: int = 2) -> list[str]
         method.upper(),
         *map(str, (system.n_orbitals, len(system.v), f"{beta:g}", size)),
         f"{np.diff([start, *stamps])[-1]:.2f}",
-        f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9:.2f}",
+        f"{peak_gigabytes():.2f}",
         f"{limits.estimate(approximation, system.v.shape, 1, size)[0] / 1e9:.2f}",
     ]
     if iterations <= 2:

@@ -4,7 +4,6 @@ python benchmarks/orbitals.py SrVO3_hr.dat
 """
 
 import dataclasses
-import resource
 import statistics
 import subprocess
 import sys
@@ -15,7 +14,7 @@ from typing import Any
 import jax
 import numpy as np
 import numpy_orbitals
-from timing import print_table, seconds
+from timing import peak_gigabytes, print_table, seconds
 
 from irjax import lattice
 
@@ -66,7 +65,7 @@ def memory() -> None:
 
 def _row(name: str, result: Any, start: float) -> list[str]:
     assert result.converged
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
+    peak = peak_gigabytes()
     return [name, f"{time.perf_counter() - start:.0f} ({result.iterations})", f"{peak:.1f}"]
 
 

@@ -3,6 +3,7 @@
 import statistics
 import time
 from collections.abc import Callable, Sequence
+from pathlib import Path
 
 import jax
 
@@ -32,6 +33,13 @@ def race(contestants: Sequence[Callable[[], object]], rounds: int = 7) -> list[f
             repeat(work, _WARM_UP)
             record.extend(repeat(work, _TURN))
     return [statistics.median(record) for record in times]
+
+
+def peak_gigabytes() -> float:
+    """Resident, on Linux. That of getrusage would include the parent's."""
+    return (
+        int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e9
+    )
 
 
 def print_table(title: str, header: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
