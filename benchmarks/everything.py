@@ -3,8 +3,8 @@
 python benchmarks/everything.py OUTPUT --data FOLDER --tb2j wann2J.py --dcore PYTHON
 
 What OUTPUT already holds is not run again, so a run can be resumed. It must then be of the
-same library and machine. FOLDER has alpha2f/, green/, grids/green_1e4.h5 and
-wannier90/, with the files that each script's docstring names.
+same library and machine. docs/performance.md lists the files of FOLDER, and is where the
+headline writes its table.
 """
 
 import argparse

@@ -58,7 +58,15 @@ def irjax(root: Path, material: Material, side: int, kelvin: int, repeats: int) 
     folder, seed, fermi, element = material
     files = [str(root / folder / f"{seed}_{spin}_hr.dat") for spin in ("up", "down")]
     options = f"--fermi {fermi} --mesh {side} {side} {side} --temperature {kelvin}"
-    command = [sys.executable, "-m", "irjax", "exchange", *files, *options.split()]
+    command = [
+        sys.executable,
+        "-m",
+        "irjax",
+        "exchange",
+        "--no-cache",
+        *files,
+        *options.split(),
+    ]
     runs = [measured([*command, "--elements", element, "--json"]) for _ in range(repeats)]
     seconds, cpu_seconds, gigabytes, outputs = zip(*runs, strict=True)
     j = next(p["J"] for p in json.loads(outputs[0])["pairs"] if p["R"] == [0, 0, 1])
