@@ -47,6 +47,7 @@ from .iterative.fixed_point import fixed_point as fixed_point
 from .linalg.least_squares import lstsq as lstsq
 from .sampling.basis_set import FiniteTempBasisSet as FiniteTempBasisSet
 from .sampling.matsubara import MatsubaraSampling as MatsubaraSampling
+from .sampling.shifted import ShiftedSampling as ShiftedSampling
 from .sampling.tau import TauSampling as TauSampling
 from .sampling.transform import Transform as Transform
 from .storage.files import load as load

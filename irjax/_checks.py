@@ -127,3 +127,22 @@ def flag(value: Any, name: str) -> bool:
 def require_type(value: Any, kind: Any, demand: str, remedy: str = "") -> None:
     if not isinstance(value, kind):
         raise TypeError(f"{demand}, got {type_name(value)}. {remedy}".rstrip())
+
+
+def matsubara_indices(values: Any, name: str, parity: int | None = None) -> Any:
+    """Concrete integers that stand for frequencies, in units of π/β."""
+    if is_traced(values):
+        raise TypeError(
+            f"{name} decides which frequencies are sampled, so it may not be traced. Give "
+            "it as Python's or NumPy's integers."
+        )
+    n = np.asarray(values)
+    is_whole = n.dtype.kind in "iu" or not n.size
+    if not is_whole or np.abs(n).max(initial=0) > 1e12:
+        raise ValueError(
+            f"{name} must be integers up to 1e12, for the frequencies π{name}/β; got {n}."
+        )
+    if parity is not None and (n % 2 != parity).any():
+        kind = ("even, since π{0}/β is bosonic", "odd, since π{0}/β is fermionic")[parity]
+        raise ValueError(f"{name} must be {kind.format(name)}; got {n}.")
+    return n.astype(np.int64)

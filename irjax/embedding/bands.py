@@ -6,9 +6,10 @@ from typing import Annotated, Any
 import jax
 import numpy as np
 
-from irjax._arrays import working_rounding
+from irjax._arrays import working_rounding, xp
 from irjax._checks import finite_real, inspected, real_number
 from irjax.engine.filling import Filled
+from irjax.linalg.piecewise_linear import widths
 from irjax.sampling.basis_set import FiniteTempBasisSet, require_concrete
 
 
@@ -108,3 +109,12 @@ class DensityOfStates(_Band):
 
     def _edges(self) -> Any:
         return np.asarray(self.energies)[[0, -1]]
+
+
+def is_symmetric(dos: Any, energies: Any) -> Any:
+    mirrored = (
+        2 * xp.sum(widths(energies) * dos * energies) / xp.sum(widths(energies) * dos)
+        - energies
+    )
+    change = xp.interp(mirrored, energies, dos, 0, 0) - dos
+    return xp.sum(widths(energies) * xp.abs(change)) <= 1e-2 * xp.sum(widths(energies) * dos)

@@ -5,14 +5,13 @@ from functools import partial
 from typing import Any, Unpack
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
 from irjax._arrays import real_dtype
 from irjax._checks import finite_real, inspected, require_type, whole_number
 from irjax.embedding import runs
-from irjax.embedding.bands import DensityOfStates
+from irjax.embedding.bands import DensityOfStates, is_symmetric
 from irjax.embedding.exact import exact
 from irjax.embedding.ipt import ipt
 from irjax.embedding.local import (
@@ -41,7 +40,6 @@ from irjax.lattice.multi_orbital import MultiOrbital
 from irjax.lattice.order import Magnet, Ordering, checked_field, order_of
 from irjax.lattice.seeds import collinear_field, exchange_fields
 from irjax.linalg import host
-from irjax.linalg.piecewise_linear import widths
 from irjax.sampling.basis_set import FiniteTempBasisSet, require_bases
 from irjax.sampling.half_axis import half_axis
 
@@ -92,7 +90,7 @@ def dmft(
         order, field: As for `lattice.hartree_fock`, but for magnets alone. The loop begins
             with strong moments, and ends at the paramagnet only if that is stable.
     """
-    _require_lattice(model)
+    require_lattice(model)
     require_bases(bases, jax.tree.leaves(model)[0])
     solver = next((x for name, x in _NAMED if solver == name), solver)
     chose_bath = bath is None and solver is None
@@ -145,7 +143,7 @@ def dmft(
     return runs.Run(prepare, file, bases, sizes, solver, chose_bath, remedy).solve(levels)
 
 
-def _require_lattice(model: Any) -> None:
+def require_lattice(model: Any) -> None:
     require_type(
         model,
         Lattice,
@@ -184,24 +182,13 @@ def _with_sublattices(model: Any, order: Any, field: Any) -> Any:
     if is_neel and isinstance(model, DensityOfStates):
         dos = inspected(
             model.dos,
-            _is_symmetric,
+            is_symmetric,
             "Two sublattices make the density of states symmetric about its centre, which "
             "this one is not. For its antiferromagnet, use a lattice.Hubbard.",
             model.energies,
         )
         model = model._replace(dos=dos)
     return model
-
-
-def _is_symmetric(dos: Any, energies: Any) -> Any:
-    mirrored = (
-        2 * jnp.sum(widths(energies) * dos * energies) / jnp.sum(widths(energies) * dos)
-        - energies
-    )
-    change = jnp.interp(mirrored, energies, dos, 0, 0) - dos
-    return jnp.sum(widths(energies) * jnp.abs(change)) <= 1e-2 * jnp.sum(
-        widths(energies) * dos
-    )
 
 
 def _seed(ordering: Ordering, beta: Any, spin: Spin) -> Any:

@@ -74,6 +74,7 @@ class Local(EngineModel):
 
     band: Band
     sites: tuple[Subspace, ...]
+    members: tuple[tuple[int, ...], ...] = static()  # the rows of each
     shifts: Any  # [site]: a double counting that is given as numbers
     double_counting: str = static()
     of_model: Spin  # that of the user's h
@@ -234,6 +235,7 @@ def _local(
         repulsion=xp.maximum(repulsion, unit),
         band=band,
         sites=sites,
+        members=tuple(tuple(site) for site, _ in listed),
         shifts=xp.tile(shifts, cells),
         double_counting=double_counting,
         of_model=spin_of(model),

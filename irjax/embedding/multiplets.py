@@ -20,6 +20,7 @@ from irjax.embedding.fock import Counts
 class Block(NamedTuple):
     size: int
     multiplicity: int
+    counts: Counts  # of its highest members
     # [(row, column), term]: the E^σ_ij = c†_iσ c_jσ, and then the products E_ab E_cd of
     # their sums over spin. If the spins are alike, the first are summed too.
     terms: Any
@@ -39,6 +40,7 @@ def blocks_of(n: int, interacting: int, spins: int) -> list[Block]:
         Block(
             basis.shape[1],
             1 if spins == 2 else up - down + 1,
+            (up, down),
             _terms(n, interacting, spins, (up, down), basis),
         )
         for (up, down), basis in _bases(n, spins).items()

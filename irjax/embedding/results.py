@@ -47,6 +47,15 @@ class Errors:
 
 
 @pytree
+class BareSite:
+    """The impurity of a paramagnet, without its bath."""
+
+    orbitals: tuple[int, ...] = static()
+    h: jax.Array  # it holds -μ and the double counting
+    v: jax.Array
+
+
+@pytree
 class DmftResult(EngineResult):
     """A self-consistent solution, with `converged`, `iterations` and `residuals`.
 
@@ -100,6 +109,11 @@ class DmftResult(EngineResult):
     errors: Errors | None = None
     _band: Semicircle | Table | None = None  # if it has no momenta
     _has_spinors: bool = static(default=False)  # whether the model's h has
+    _sites: tuple[BareSite, ...] = ()  # unless the spins may differ; old files lack them
+
+    @property
+    def _is_diagonalised(self) -> bool:
+        return self._potentials is not None
 
     @property
     def occupations(self) -> Annotated[jax.Array, "a"]:
@@ -194,6 +208,7 @@ def dmft_result(
         _spin=None if spin == DEGENERATE else spin,
         _band=None if isinstance(band := _whole_band(model), Momenta) else band,
         _has_spinors=model.of_model == SPINOR,
+        _sites=_bare_sites(model, g) if spin == DEGENERATE else (),
         _potentials=potentials() if has_free_energy.holds else None,
         **({} if model.order is None else _of_magnet(problem, for_user(g.rho))),
         **_measured_fields(outcome.memory),
@@ -205,6 +220,14 @@ def _potentials_of(result: DmftResult, given: Any) -> tuple[Thermodynamics, Any]
     raise ValueError(
         "DMFT has a free energy only with exact diagonalisation. If this result comes from "
         "that through an old file, run DMFT again, with it as the start."
+    )
+
+
+def _bare_sites(model: Local, g: Green) -> tuple[BareSite, ...]:
+    h = model.h - model.counted_twice(g.rho) - model.mu_matrix(g.mu)
+    return tuple(
+        BareSite(members, site.operator(model, h)[0], site.v)
+        for members, site in zip(model.members, model.sites, strict=True)
     )
 
 

@@ -140,6 +140,21 @@ def solve(a: jax.Array, b: jax.Array) -> jax.Array:
     return jnp.asarray(x.swapaxes(0, 1).reshape(size, -1)[:, :size])
 
 
+def solve_each(a: jax.Array, b: jax.Array) -> jax.Array:
+    """a⁻¹b for a stack of matrices, and one vector for each."""
+    if host.is_active():
+        return _or_nan(partial(np.linalg.solve, b=b[..., None]), a, b[..., None])[..., 0]
+    return matmul(inverse(a), b[..., None])[..., 0]
+
+
+def eigenvalues(a: jax.Array) -> jax.Array:
+    """Of each complex matrix of a stack. They have no derivative, and no TPU has them."""
+    if host.is_active():
+        return _or_nan(np.linalg.eigvals, a, a[..., 0])
+    in_turn = partial(lax.map, jnp.linalg.eigvals)
+    return by_platform(lax.stop_gradient(a), cpu=in_turn, accelerator=jnp.linalg.eigvals)
+
+
 def solve_positive(a: jax.Array, b: jax.Array) -> jax.Array:
     """a⁻¹b for one positive a. Directions that are lost to rounding are damped."""
     scale = xp.diagonal(a) ** -0.5

@@ -1,0 +1,232 @@
+"""The search for the temperature at which DMFT's paramagnet becomes unstable."""
+
+import warnings
+from collections.abc import Callable
+from contextlib import nullcontext
+from dataclasses import replace
+from functools import partial
+from typing import Annotated, Any, NamedTuple
+
+import jax
+import numpy as np
+
+from irjax._arrays import freeze, is_traced, nan_unless, xp
+from irjax._derivatives import change_of, differentiable_if, with_derivative
+from irjax._pytree import pytree
+from irjax._warnings import warn
+from irjax.embedding.dmft import dmft, require_lattice
+from irjax.embedding.local import Lattice
+from irjax.embedding.response import limits
+from irjax.embedding.response.bethe_salpeter import Equation
+from irjax.embedding.response.impurity_functions import require_channel
+from irjax.embedding.response.stability import wave_vector_of
+from irjax.embedding.response.susceptibility import leading_eigenvalue
+from irjax.embedding.results import DmftResult
+from irjax.iterative.convergence import Convergence
+from irjax.iterative.implicit import scalar_root
+from irjax.iterative.iteration import report
+from irjax.iterative.keywords import Callback
+from irjax.iterative.root import Probe, find_root_carrying
+from irjax.linalg import host
+from irjax.sampling.basis_set import FiniteTempBasisSet, require_bases
+
+_MOST_TEMPERATURES = 40
+_FIRST_LAMBDA = 200.0  # over that of the bases: the first β is this over their ω_max
+_STEP, _AIM = 0.7, 1e-7  # the longest in ln T; and the eigenvalue's distance from one
+_EPS = 1e-8  # of the sums in the pairing channel
+_NOT_TAKEN = "order", "field", "solver", "checkpoint"
+
+
+@pytree
+class OrderingResult(Convergence):
+    """Where the paramagnet becomes unstable on cooling.
+
+    `iterations` counts the temperatures, and `converged` says whether the outcome is known.
+
+    Attributes:
+        temperature: That of the transition. It is NaN unless `ordered`.
+        ordered: Whether there is one above the temperature of the bases.
+        wave_vector: The q of the leading eigenvalue, in radians. A band without momenta
+            has [0] if the order is uniform, and [π] if it is staggered.
+        eigenvalue: That at the last temperature.
+        state: The solution there.
+    """
+
+    _shown = "temperature", "wave_vector", "converged"
+
+    temperature: jax.Array
+    ordered: jax.Array
+    wave_vector: Annotated[jax.Array, "axis"]
+    eigenvalue: jax.Array
+    state: DmftResult
+
+
+class _Trial(NamedTuple):
+    state: DmftResult
+    eigenvalue: Any
+    wave_vector: Any
+
+
+Attempt = Callable[[Lattice, FiniteTempBasisSet, Any], _Trial]
+
+
+def ordering_temperature(
+    model: Lattice,
+    bases: FiniteTempBasisSet,
+    channel: str = "spin",
+    *,
+    callback: Callback | None = None,
+    **keywords: Any,
+) -> OrderingResult:
+    """Cool DMFT's paramagnet until its static χ(q) diverges, at any q of the mesh.
+
+    The temperature has first derivatives in the model. If there is none, a warning says so.
+
+    Args:
+        bases: From `model.choose_bases(beta)`, at the lowest temperature to try.
+        channel: "spin" or "charge", or for one band "pairing".
+        callback: Called after each temperature, with one object that has the attributes
+            `iteration`, `residual`, `temperature` and `eigenvalue`.
+        keywords: For `dmft`, such as `bath`. With a result as `start`, the search begins at
+            its temperature.
+    """
+    require_lattice(model)
+    require_bases(bases, jax.tree.leaves(model)[0])
+    require_channel(channel)
+    limits.require_double_precision()
+    for name in keywords.keys() & set(_NOT_TAKEN):
+        raise TypeError(
+            f"The search cools a paramagnet by diagonalisation, and takes no {name}."
+        )
+    first = keywords.pop("start", None)
+    first = first.state if isinstance(first, OrderingResult) else first
+
+    def attempt(model: Lattice, bases: FiniteTempBasisSet, start: Any) -> _Trial:
+        state = dmft(model, bases, start=start, **keywords)
+        return _Trial(state, *_leading(state, channel))
+
+    fixed = host.values_of((model, bases, first))
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        found = _search(attempt, *fixed, callback, caught)
+    if not is_traced(found):
+        for message in _complaints(found, channel, caught):
+            warn(message)
+    if not is_traced(model):
+        return found
+    return _with_derivatives(attempt, found, model, fixed[1])
+
+
+def _leading(state: DmftResult, channel: str) -> tuple[Any, Any]:
+    """The search itself looks at whether the state has converged."""
+    state = replace(state, converged=freeze(True))
+    if channel == "pairing":
+        equation = Equation.of(state, channel, None, _EPS)
+        medium, (eigenvalue, index) = (
+            equation.medium,
+            equation.leading(equation.matrices(0)[0]),
+        )
+    else:
+        medium, eigenvalue, index = leading_eigenvalue(state, channel)
+    return eigenvalue, host.run(partial(wave_vector_of, medium.mesh), host.values_of(index))
+
+
+def _with_derivatives(
+    attempt: Attempt, found: OrderingResult, model: Lattice, bases: FiniteTempBasisSet
+) -> OrderingResult:
+    """As the model changes, β follows so that the eigenvalue stays at one."""
+
+    def at(beta: jax.Array, model: Lattice, bases: Any, start: DmftResult) -> _Trial:
+        return attempt(model, bases.rescale(beta), start)
+
+    inputs = model, bases, found.state
+    beta = scalar_root(lambda *x: at(*x).eigenvalue - 1, found.state.beta, *inputs)
+    beta = differentiable_if(found.ordered, beta)
+    state = with_derivative(
+        lambda _, *x: change_of(at, *x).state, found.state, beta, *inputs
+    )
+    eigenvalue = differentiable_if(found.ordered, found.eigenvalue + 0 * beta)
+    temperature = nan_unless(found.ordered, 1 / beta)
+    return replace(found, temperature=temperature, eigenvalue=eigenvalue, state=state)
+
+
+def _search(
+    attempt: Attempt,
+    model: Lattice,
+    bases: FiniteTempBasisSet,
+    earlier: Any,
+    callback: Callback | None,
+    caught: Any,
+) -> OrderingResult:
+    """With concrete values, Python drives it, and DMFT runs as it does for a user."""
+    is_concrete = host.is_concrete(model, bases, earlier)
+
+    def tried(log_beta: Any, start: Any) -> _Trial:
+        beta = xp.minimum(xp.exp(log_beta), largest_beta)
+        with host.as_usual():
+            caught.clear()
+            return attempt(model, bases.rescale(beta), start)
+
+    def probe(log_beta: Any, carry: Any) -> tuple[Probe, Any]:
+        count, residuals, last = carry
+        trial = host.cond(count > 0, lambda: tried(log_beta, last.state), lambda: last)
+        eigenvalue, solved, beta = host.as_local(
+            (trial.eigenvalue, trial.state.converged, trial.state.beta)
+        )
+        residual = xp.abs(eigenvalue - 1)
+        report(
+            callback,
+            count + 1,
+            residual=residual,
+            temperature=1 / beta,
+            eigenvalue=eigenvalue,
+        )
+        is_too_cold = (log_beta >= xp.log(largest_beta)) & (eigenvalue < 1)
+        # With local moments, the eigenvalue is proportional to β.
+        value = xp.log(xp.maximum(eigenvalue, 1e-3))
+        done = ~solved | is_too_cold | (residual <= _AIM)
+        return Probe(value, 1.0, done), (
+            count + 1,
+            host.put(residuals, count, residual),
+            trial,
+        )
+
+    with host.in_numpy() if is_concrete else nullcontext():
+        largest_beta = xp.asarray(host.as_local(bases.beta), float)
+        beta = largest_beta * _FIRST_LAMBDA / bases.lambda_
+        beta = host.as_local(earlier.beta) if isinstance(earlier, DmftResult) else beta
+        first = xp.log(xp.minimum(beta, largest_beta))
+        start = xp.zeros((), int), xp.full(_MOST_TEMPERATURES, np.nan), tried(first, earlier)
+        log_beta, (count, residuals, trial) = find_root_carrying(
+            probe, first, start, _STEP, 1.0, _MOST_TEMPERATURES
+        )
+        eigenvalue, solved, beta = host.as_local(
+            (trial.eigenvalue, trial.state.converged, trial.state.beta)
+        )
+        ordered = solved & (xp.abs(eigenvalue - 1) <= _AIM)
+        is_too_cold = solved & (log_beta >= xp.log(largest_beta)) & (eigenvalue < 1)
+        temperature = xp.where(ordered, 1 / beta, np.nan)
+        fields: Any = ordered | is_too_cold, count, residuals, temperature, ordered
+    fields = (
+        *(freeze(fields) if is_concrete else fields),
+        trial.wave_vector,
+        trial.eigenvalue,
+    )
+    return OrderingResult(*fields, trial.state)
+
+
+def _complaints(found: OrderingResult, channel: str, caught: Any) -> list[str]:
+    place = f"at T = {1 / float(found.state.beta):.5g}"
+    of_dmft = [f"{x.message} This was {place}." for x in caught]
+    eigenvalue = f"{place}, the eigenvalue is {float(found.eigenvalue):.8g}"
+    if found.ordered or not found.state.converged:
+        return of_dmft
+    if found.converged:
+        return [
+            *of_dmft,
+            f"The {channel} does not order above the temperature of the bases: "
+            f"{eigenvalue}. Choose them at a larger beta.",
+        ]
+    return [
+        f"Not converged: after {found.iterations} temperatures, {eigenvalue}. If that is "
+        "near 1, lower tol. If not, the paramagnet jumps to another branch there."
+    ]
