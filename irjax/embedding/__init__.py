@@ -11,6 +11,7 @@ from irjax.embedding.ipt import ipt
 from irjax.embedding.lehmann import PoleSum
 from irjax.embedding.monte_carlo import Cthyb
 from irjax.embedding.response.bethe_salpeter import BetheSalpeterResult, bethe_salpeter
+from irjax.embedding.response.dual_fermions import dual_fermions
 from irjax.embedding.response.impurity_functions import TwoParticle, two_particle
 from irjax.embedding.response.medium import Medium
 from irjax.embedding.response.ordering import OrderingResult, ordering_temperature
@@ -37,6 +38,7 @@ __all__ = [
     "atomic_orbitals",
     "bethe_salpeter",
     "dmft",
+    "dual_fermions",
     "exact",
     "fit_bath",
     "ipt",

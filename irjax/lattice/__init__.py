@@ -22,6 +22,7 @@ from irjax.lattice.spectra import (
     susceptibility_spectrum,
 )
 from irjax.lattice.spins import spin_orbit
+from irjax.lattice.tpsc import TpscResult, tpsc
 from irjax.lattice.transition import Transition, critical_temperature
 
 __all__ = [
@@ -31,6 +32,7 @@ __all__ = [
     "MultiOrbital",
     "OrderedResult",
     "Result",
+    "TpscResult",
     "Transition",
     "critical_temperature",
     "density_of_states",
@@ -54,4 +56,5 @@ __all__ = [
     "spin_susceptibility",
     "susceptibility_spectrum",
     "thermodynamics",
+    "tpsc",
 ]

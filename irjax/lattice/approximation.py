@@ -88,17 +88,7 @@ class Approximation(Theory):
             return Response(dynamic, observed=(stoner,) if self.observables else ())
         v = diagrams.vertices.scaled(scale_of(distance, log_distance))
         dynamic = diagrams.dressed(self.interaction, v, chi0, g)
-        if log_distance is None:
-            return Response(dynamic, observed=(stoner,))
-        assumed = xp.exp(log_distance)
-        return Response(
-            dynamic,
-            log_distance=log_distance
-            + xp.tanh((distance - assumed) / (assumed + _FEEDBACK)),
-            may_stop=xp.abs(distance - assumed) < assumed / 10,
-            may_spiral=assumed < _STIFF,
-            observed=(stoner,),
-        )
+        return guarded(Response(dynamic, observed=(stoner,)), distance, log_distance)
 
     def functional(self, problem: Problem, g_iw: OfFrequency) -> jax.Array:
         if self.rings is no_diagram:
@@ -144,6 +134,18 @@ def scale_of(distance: jax.Array, log_distance: Any) -> Any:
     if log_distance is None:
         return xp.ones_like(distance)
     return 1 / (1 - distance + xp.exp(log_distance))
+
+
+def guarded(response: Response, distance: jax.Array, log_distance: Any) -> Response:
+    """With the step of the unknown ln δ towards the measured distance."""
+    if log_distance is None:
+        return response
+    assumed = xp.exp(log_distance)
+    return response._replace(
+        log_distance=log_distance + xp.tanh((distance - assumed) / (assumed + _FEEDBACK)),
+        may_stop=xp.abs(distance - assumed) < assumed / 10,
+        may_spiral=assumed < _STIFF,
+    )
 
 
 def with_distance(

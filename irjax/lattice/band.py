@@ -84,10 +84,10 @@ class BandDiagrams:
     def dressed(
         self, interaction: Formula, v: Vertices, chi0: jax.Array, g: Pair
     ) -> jax.Array:
-        return self._times_g(self.grid.boson_to_rt(interaction(v, chi0)), g)
+        return self.times_g(self.grid.boson_to_rt(interaction(v, chi0)), g)
 
     def second_order(self, interaction: Formula, chi0: jax.Array, g: Pair) -> jax.Array:
-        return self._times_g(interaction(self.vertices, bubble_in_time(g)), g)
+        return self.times_g(interaction(self.vertices, bubble_in_time(g)), g)
 
     def mean(self, trace: Formula, chi0: jax.Array) -> jax.Array:
         return xp.mean(trace(self.vertices, chi0), axis=tuple(range(1, chi0.ndim)))
@@ -95,7 +95,7 @@ class BandDiagrams:
     def physical(self, chi: Formula, v: Vertices, chi0: jax.Array) -> jax.Array:
         return chi(v, chi0)
 
-    def _times_g(self, v_rt: jax.Array, g: Pair) -> jax.Array:
+    def times_g(self, v_rt: jax.Array, g: Pair) -> jax.Array:
         sigma = self.grid.fermion_to_kw(Pair(v_rt * g.late, v_rt.conj() * g.early))
         return sigma[:, None, ..., None, None]
 

@@ -141,10 +141,10 @@ def solve(a: jax.Array, b: jax.Array) -> jax.Array:
 
 
 def solve_each(a: jax.Array, b: jax.Array) -> jax.Array:
-    """a⁻¹b for a stack of matrices, and one vector for each."""
+    """a⁻¹b for a stack of a, to which b broadcasts."""
     if host.is_active():
-        return _or_nan(partial(np.linalg.solve, b=b[..., None]), a, b[..., None])[..., 0]
-    return matmul(inverse(a), b[..., None])[..., 0]
+        return _or_nan(partial(np.linalg.solve, b=b), a, a[..., :1] * b[..., :1, :])
+    return matmul(inverse(a), b)
 
 
 def eigenvalues(a: jax.Array) -> jax.Array:

@@ -266,7 +266,7 @@ def _susceptibility(medium: Medium, x: _Matrices, holds: Any) -> Any:
 
     def of(lattice: Any) -> Any:
         matrices = np.eye(len(source)) + x.kernel * (lattice - x.local)[:, None]
-        gamma = solve_each(matrices, xp.broadcast_to(source, lattice.shape))
+        gamma = solve_each(matrices, source[:, None])[..., 0]
         return xp.matmul(lattice * gamma, x.weights)
 
     return nan_unless(holds, medium.beta * _over_momenta(of, x)).reshape(medium.mesh)

@@ -163,16 +163,14 @@ def green(two: TwoParticle, _: str, n: Any) -> Any:
 def chi2(two: TwoParticle, channel: str, m: Any) -> Any:
     s = shift_of(channel, m)
     chi = _transformed(two, channel, [(1, 0), (3, 2)], [-s, s])
-    chi = two.beta * (chi - _disconnected(channel, m) * _occupation(two) ** 2)
+    chi = two.beta * (chi - _disconnected(channel, m) * occupation(two) ** 2)
     return chi if channel == "pairing" else chi.real
 
 
 def chi3(two: TwoParticle, channel: str, n: Any, m: Any) -> Any:
     s = shift_of(channel, m)
     chi = two.beta * _transformed(two, channel, [(0,), (1,), (3, 2)], [n, -n - s, s])
-    return two.beta * (
-        chi - _disconnected(channel, m) * _occupation(two) * green(two, "", n)
-    )
+    return two.beta * (chi - _disconnected(channel, m) * occupation(two) * green(two, "", n))
 
 
 def chi4(two: TwoParticle, channel: str, n: Any, p: Any, m: Any) -> Any:
@@ -218,7 +216,7 @@ def _disconnected(channel: str, m: Any) -> Any:
     return 2 * (m == 0) * (channel == "charge")
 
 
-def _occupation(two: TwoParticle) -> Any:
+def occupation(two: TwoParticle) -> Any:
     return -_of_two_operators(two, [(1, 0)], [np.zeros(1, int)])[0].real
 
 
