@@ -50,6 +50,7 @@ from .sampling.matsubara import MatsubaraSampling as MatsubaraSampling
 from .sampling.shifted import ShiftedSampling as ShiftedSampling
 from .sampling.tau import TauSampling as TauSampling
 from .sampling.transform import Transform as Transform
+from .static_response import static_susceptibility as static_susceptibility
 from .storage.files import load as load
 from .storage.files import save as save
 

@@ -28,6 +28,7 @@ LAYERS = [
     "exchange",
     "crystal",
     "embedding",
+    "static_response",
     "storage",
     "compat",
     "plot",

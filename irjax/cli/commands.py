@@ -214,6 +214,10 @@ def _dmft(flags: Flags) -> Flags:
     add = flags.one_of()
     add.number("--filling", "electrons in a cell (default for the Bethe lattice: 1)", "N")
     add.number("--mu", "chemical potential; U/2 half fills the Bethe lattice")
+    flags.switch(
+        "--susceptibility",
+        "also the static chi(q) of spin and charge, and in the plot S(q, omega)",
+    )
     add = _wannier(flags)
     add.whole("--mesh", "k-points along each of 1 to 3 axes", nargs="+")
     names = "fll, amf, held, hartree-fock, none (the default), or a potential"

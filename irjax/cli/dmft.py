@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from irjax import embedding, load
+from irjax._arrays import is_single_precision
 from irjax.cli import hubbard_input, saving, solving
 from irjax.cli.commands import TEMPERATURE
 from irjax.cli.dmft_figure import draw_dmft
@@ -19,8 +20,12 @@ from irjax.cli.flags import corners_of, given, refuse
 from irjax.cli.order import heated, order_keywords, order_record, order_rows, print_scan
 from irjax.cli.output import Report, in_flags, print_outcome, print_table
 from irjax.cli.process import raise_if_interrupted
+from irjax.cli.susceptibility import susceptibility_record, susceptibility_rows
 from irjax.embedding import Bethe
 from irjax.embedding.continued import Quasiparticles
+from irjax.embedding.dmft import first_bath
+from irjax.embedding.local import site_sizes, with_independent_blocks_apart
+from irjax.embedding.response.limits import MAX_ORBITALS
 from irjax.embedding.starts import STARTS
 from irjax.kspace import paths
 
@@ -48,6 +53,8 @@ def run(arguments: Namespace) -> Report:
     order = order_keywords(arguments)
     options = _options(arguments) | order
     model, route = _model(arguments)
+    if arguments.susceptibility:
+        _require_susceptibility(arguments, model, order)
     bases = solving.chosen_bases(arguments, model, beta)
     solving.show_bases(bases)
 
@@ -61,7 +68,13 @@ def run(arguments: Namespace) -> Report:
     saving.save_output(arguments.output, result)
 
     record = _record(arguments, result) | solving.accuracy_record(result, bases)
-    draw = partial(draw_dmft, result, model, route)
+    chi = (
+        susceptibility_record(result)
+        if arguments.susceptibility and result.converged
+        else None
+    )
+    record["susceptibility"] = chi
+    draw = partial(draw_dmft, result, model, route, bool(chi and chi["spin"]["stable"]))
     if order:
         options |= given(arguments, "tol", "max_iterations", "mixing", "stable")
         is_dear = arguments.solver == "cthyb" and arguments.plot and not arguments.scan
@@ -77,7 +90,29 @@ def run(arguments: Namespace) -> Report:
             )
         )
         record, draw = record | order_record(result, order, scan), partial(draw_order, scan)
-    return Report(record, _print_result, draw, record["converged"])
+    return Report(
+        record, partial(_print_result, bool(arguments.wannier)), draw, record["converged"]
+    )
+
+
+def _require_susceptibility(arguments: Namespace, model: Any, order: Any) -> None:
+    """Before the loop, which may be long."""
+    if order or arguments.solver != "exact" or getattr(model, "spinors", False):
+        raise ValueError(
+            "--susceptibility is for a paramagnet without spinors, and for --solver exact."
+        )
+    if is_single_precision():
+        raise ValueError("--susceptibility needs double precision.")
+    sizes = site_sizes(
+        with_independent_blocks_apart(model) if arguments.bath is None else model
+    )
+    most = (MAX_ORBITALS - max(sizes)) // max(sizes)
+    if max(np.add(sizes, first_bath(arguments.bath, sizes))) > MAX_ORBITALS:
+        raise ValueError(
+            f"With --susceptibility an impurity may have {MAX_ORBITALS} orbitals with its "
+            "bath. "
+            + (f"Give --bath {most}." if most > 0 else "Take fewer orbitals on a site.")
+        )
 
 
 def _model(arguments: Namespace) -> tuple[Any, paths.Path | None]:
@@ -183,7 +218,7 @@ def _record(arguments: Namespace, result: Any) -> dict[str, Any]:
     }
 
 
-def _print_result(record: dict[str, Any]) -> None:
+def _print_result(has_momenta: bool, record: dict[str, Any]) -> None:
     print_outcome("dmft", record)
     rows = []
     for key, label in _LABELS.items():
@@ -206,6 +241,7 @@ def _print_result(record: dict[str, Any]) -> None:
         levels = " + ".join(map(str, record["bath_levels"]))
         rows.append((f"error of {levels} bath levels", f"{record['bath_error']:12.1e}"))
         rows.append(("its effect on the answer, about", f"{record['bath_effect']:12.2%}"))
+    rows += susceptibility_rows(record["susceptibility"] or {}, has_momenta)
     if rows:
         print_table(rows)
     print_scan(record)

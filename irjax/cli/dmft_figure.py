@@ -7,6 +7,7 @@ import numpy as np
 from irjax import plot
 from irjax.cli.figures import draw_solution
 from irjax.cli.saving import panels
+from irjax.cli.susceptibility import draw_structure_factor
 from irjax.embedding import DmftResult
 from irjax.embedding.continued import continued
 from irjax.embedding.spectra import green_at, local_green
@@ -20,9 +21,11 @@ _NAMED = 10  # as many as there are colours
 _BLUR = 1e-3  # of the window, or a sharp band would fall between the pixels
 
 
-def draw_dmft(result: DmftResult, model: Any, route: Path | None, path: str) -> None:
+def draw_dmft(
+    result: DmftResult, model: Any, route: Path | None, with_spin: bool, path: str
+) -> None:
     unit = "eV" if result.sigma_iw.ndim > 1 else "$t$"
-    with panels(path, 4 if route is None else 5) as axes:
+    with panels(path, 4 + (route is not None) + with_spin) as axes:
         draw_solution(axes[-2:], result, result.g_l, result.sigma_l)
         if not np.isfinite(result.residual):
             return
@@ -32,6 +35,8 @@ def draw_dmft(result: DmftResult, model: Any, route: Path | None, path: str) -> 
         _spectra(axes[-4], axes[-3], result, omega, sigma, unit)
         if route is not None:
             _bands(axes[0], result, model, route, omega, sigma)
+        if with_spin:
+            draw_structure_factor(axes[-5], result, route, np.ptp(omega) / 3, unit)
 
 
 def _window(result: DmftResult, sigma_at: Any) -> Any:

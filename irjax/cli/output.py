@@ -78,6 +78,7 @@ def in_flags(advice: str) -> str:
     """'Raise max_iterations' becomes 'Raise --max-iterations'."""
     advice = re.sub(r"model\.choose_bases\S* gives [^.]*\.", "Or leave --wmax out.", advice)
     advice = advice.replace("Choose them at a larger beta", "Lower --temperature")
+    advice = advice.replace("In DMFT, give bath=", "Give --bath ")
     advice = advice.replace("double_counting", "--double-counting")
     advice = advice.replace('solver="cthyb"', "--solver cthyb")
     advice = re.sub(r"(?<=eave )(start|solver)(?= out)", r"--\1", advice)

@@ -10,6 +10,7 @@ from irjax.embedding.impurity import Impurity, Site
 from irjax.embedding.ipt import ipt
 from irjax.embedding.lehmann import PoleSum
 from irjax.embedding.monte_carlo import Cthyb
+from irjax.embedding.response import spectrum as spectrum
 from irjax.embedding.response.bethe_salpeter import BetheSalpeterResult, bethe_salpeter
 from irjax.embedding.response.dual_fermions import dual_fermions
 from irjax.embedding.response.impurity_functions import TwoParticle, two_particle

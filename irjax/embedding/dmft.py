@@ -197,14 +197,18 @@ def _seed(ordering: Ordering, beta: Any, spin: Spin) -> Any:
     return host.run(collinear_field, ordering)
 
 
+def first_bath(bath: Any, sizes: list[int]) -> list[int]:
+    """The levels of each site."""
+    if bath is None:
+        return [size * {1: 5, 2: 2, 3: 2}.get(size, 1) for size in sizes]
+    return [size * whole_number(bath, "bath", minimum=0) for size in sizes]
+
+
 def _levels(bath: Any, solver: Any, sizes: list[int], spin: Spin) -> list[int]:
     if solver is not None:
         runs.require_no_bath(bath)
         return [0] * len(sizes)
-    if bath is None:
-        levels = [size * {1: 5, 2: 2, 3: 2}.get(size, 1) for size in sizes]
-    else:
-        levels = [size * whole_number(bath, "bath", minimum=0) for size in sizes]
+    levels = first_bath(bath, sizes)
     runs.require_solvable(
         sizes, levels, spin == SPINOR, "" if spin == SPINOR else runs.MONTE_CARLO
     )

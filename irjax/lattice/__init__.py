@@ -19,6 +19,7 @@ from irjax.lattice.spectra import (
     density_of_states,
     fermi_surface,
     spectral_function,
+    structure_factor,
     susceptibility_spectrum,
 )
 from irjax.lattice.spins import spin_orbit
@@ -54,6 +55,7 @@ __all__ = [
     "spectral_function",
     "spin_orbit",
     "spin_susceptibility",
+    "structure_factor",
     "susceptibility_spectrum",
     "thermodynamics",
     "tpsc",

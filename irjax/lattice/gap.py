@@ -93,7 +93,7 @@ def linearised_gap(
     )
     if result.method not in APPROXIMATIONS:
         raise ValueError(
-            "A self-energy of your own has no known pairing interaction. The gap "
+            f"irjax knows no pairing interaction of the {result.method} theory. The gap "
             "equation takes a result of lattice.flex, rpa, gw, gf2 or second_order_result."
         )
     if result.mu.ndim:

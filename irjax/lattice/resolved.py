@@ -11,10 +11,12 @@ from irjax.kspace.mesh import inverted, matrices_on_mesh
 from irjax.lattice.approximation import APPROXIMATIONS, Approximation
 from irjax.lattice.electrons import static_levels
 from irjax.lattice.gf2 import GF2
+from irjax.lattice.hubbard import Hubbard
 from irjax.lattice.multi_orbital import MultiOrbital, spin_of
 from irjax.lattice.orbital_diagrams import OrbitalDiagrams
 from irjax.lattice.orbitals import orbital_diagrams
 from irjax.lattice.result import (
+    CHANNELS,
     GapResult,
     Result,
     as_orbitals,
@@ -38,6 +40,8 @@ def orbital_susceptibility(result: Result, channel: str = "spin") -> jax.Array:
         raise ValueError(
             "This is for a model without spinors. With them, use spin_susceptibility."
         )
+    if isinstance(result.model, Hubbard):
+        return getattr(result, CHANNELS[channel])[..., None, None]
     return _resolved(OrbitalDiagrams.between_densities, channel, result)
 
 

@@ -45,12 +45,13 @@ class Result(EngineResult):
         bosonic_frequencies: The bosonic sampling frequencies Ω, from zero up.
         chi0_iw: The bubble χ₀(q, iΩ) of the dressed G.
         chi_spin_iw: χ₀ with the spin ladder of the method: χ₀ itself, except in FLEX.
-        chi_charge_iw: χ₀ with its charge ladder: χ₀ itself in GF2.
+        chi_charge_iw: χ₀ with its charge ladder: χ₀ itself in GF2. Neither is the response
+            of a self-consistent theory to a field: `irjax.static_susceptibility` is.
         diagnosis: Whether G and Σ fit in the basis: the worse of their two diagnoses.
         beta: The inverse temperature.
         model: The model that was solved.
-        method: "hartree-fock", "second-order", "rpa", "gf2", "gw", "flex", or "custom" for
-            `solve`.
+        method: "hartree-fock", "second-order", "rpa", "gf2", "gw", "flex", "tpsc",
+            "dual-fermions", or "custom" for `solve`.
     """
 
     _shown = "method", "mu", "stoner", "converged", "iterations"

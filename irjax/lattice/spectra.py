@@ -54,6 +54,8 @@ from irjax.sampling.matsubara import MatsubaraSampling
 # The data are trusted to this share of their size. With more, the levels of a finite mesh
 # would show as separate peaks.
 _ACCURACY = 1e-5
+_OF_DUAL_FERMIONS = 1e-3  # whose ladders keep only some frequencies
+_NEAR_ZERO = 1e-4  # βω
 _REPAYS_COMPILING = 100  # momenta
 
 
@@ -88,7 +90,7 @@ def spectral_function(
 def along_momenta(result: Any, k: Any, z: Any, accuracy: Any, *choice: Any) -> Any:
     """G[*k, *z] in the orbital and the spin of the `choice`."""
     require_result(result, Result | OrderedResult)
-    k, accuracy = checked_momenta(k, result.model.mesh, "k"), _or_default(accuracy)
+    k, accuracy = checked_momenta(k, result.model.mesh, "k"), _or_default(result, accuracy)
     flat = k.reshape(-1, k.shape[-1])
 
     def of(part: Part) -> Any:
@@ -104,8 +106,9 @@ def along_momenta(result: Any, k: Any, z: Any, accuracy: Any, *choice: Any) -> A
     return g.reshape(k.shape[:-1] + z.shape)
 
 
-def _or_default(accuracy: float | None) -> float:
-    return _ACCURACY if accuracy is None else accuracy
+def _or_default(result: Any, accuracy: float | None) -> float:
+    own = _OF_DUAL_FERMIONS if result.method == "dual-fermions" else _ACCURACY
+    return own if accuracy is None else accuracy
 
 
 def _is_static(result: Result | OrderedResult) -> bool:
@@ -138,7 +141,7 @@ def on_a_site(
     result: Any, omega: Any, broadening: Any, accuracy: Any, mesh: Any, *choice: Any
 ) -> Any:
     require_result(result, Result | OrderedResult)
-    parts, accuracy = parts_of(result, *choice), _or_default(accuracy)
+    parts, accuracy = parts_of(result, *choice), _or_default(result, accuracy)
 
     def on_site(part: Part) -> Any:
         g = part.g
@@ -185,26 +188,65 @@ def _of_local(result: Result | OrderedResult, g: Any, errors: Any, norm: Any) ->
 
 
 def susceptibility_spectrum(
-    result: Result,
+    result: EngineResult,
     q: Annotated[Any, "*q axis"],
     omega: Annotated[Any, "*ω"],
     broadening: Any = 0.0,
     *,
     channel: str = "spin",
-    accuracy: float = _ACCURACY,
+    accuracy: float | None = None,
 ) -> Annotated[jax.Array, "*q *ω"]:
     """Im χ(q, ω + i broadening), which has the sign of ω, as [*q, *omega].
 
-    `channel` is "spin", "charge" or "bare". The rest is as in `spectral_function`.
+    `channel` is "spin", "charge" or, except for DMFT, "bare". The rest is as in
+    `spectral_function`.
     """
-    require_result(result)
     check_result(result)
+    z = energies(omega, broadening)
+    g = of_two_particles(result, as_inexact(q, "q"), z.ravel(), channel, accuracy)
+    return shaped(-g.imag, g.shape[:-1] + z.shape)
+
+
+def structure_factor(
+    result: EngineResult,
+    q: Annotated[Any, "*q axis"],
+    omega: Annotated[Any, "*ω"],
+    *,
+    channel: str = "spin",
+    accuracy: float | None = None,
+) -> Annotated[jax.Array, "*q *ω"]:
+    """S(q, ω) = Im χ(q, ω) / π(1 - e^{-βω}), which scattering measures, as [*q, *omega]."""
+    spectrum = partial(
+        susceptibility_spectrum, result, q, channel=channel, accuracy=accuracy
+    )
+    check_result(result)
+    return with_bose_factor(spectrum, result, energies(omega, 0.0).real)
+
+
+def with_bose_factor(spectrum: Callable[[Any], Any], result: Any, omega: Any) -> Any:
+    def off_zero(omega: Any, beta: Any) -> Any:
+        return xp.where(xp.abs(beta * omega) < _NEAR_ZERO, _NEAR_ZERO / beta, omega)
+
+    def divided(values: Any, omega: Any, beta: Any) -> Any:
+        x = beta * omega
+        return (
+            values * xp.exp(xp.minimum(x, 0)) / (-np.pi * xp.sign(x) * xp.expm1(-xp.abs(x)))
+        )
+
+    omega = host.run(off_zero, omega, result.beta, unrounded=True)
+    return host.run(divided, spectrum(omega), omega, result.beta)
+
+
+@singledispatch
+def of_two_particles(result: Any, q: Any, z: Any, channel: str, accuracy: Any) -> Any:
+    """-χ[*q, z], which has the positive spectrum in irjax's convention."""
+    require_result(result)
     require_channel(channel)
-    q, z = checked_momenta(q, result.model.mesh, "q"), energies(omega, broadening)
-    chi, flat = getattr(result, CHANNELS[channel]), q.reshape(-1, q.shape[-1])
-    # In irjax's convention, G = -χ has the positive spectrum.
-    g = _continued(result.bases.basis_b, -chi, flat, z.ravel(), accuracy)
-    return shaped(-g.imag, q.shape[:-1] + z.shape)
+    q, chi = checked_momenta(q, result.model.mesh, "q"), getattr(result, CHANNELS[channel])
+    flat, accuracy = q.reshape(-1, q.shape[-1]), _or_default(result, accuracy)
+    return _continued(result.bases.basis_b, -chi, flat, z, accuracy).reshape(
+        *q.shape[:-1], -1
+    )
 
 
 def fermi_surface(
@@ -287,14 +329,19 @@ def _interpolated(x: Any, k: Any, accuracy: Any) -> tuple[Any, Any]:
 
 def _continued(basis: Any, x: Any, k: Any, z: Any, accuracy: float) -> Any:
     """[k, z, ...]."""
-    wn = MatsubaraSampling(basis, positive_only=True)
     values, errors = host.run(_interpolated, x, k, trusted(accuracy), unrounded=True)
+    return fitted(basis, values, errors, z)
+
+
+def fitted(basis: Any, values: Any, errors: Any, z: Any) -> Any:
+    """The same from values[k, frequency, ...]."""
+    wn, count = MatsubaraSampling(basis, positive_only=True), len(values)
     if not host.is_concrete(wn, values, z):
         g, converged = _at_each(wn, values, errors, z)
         return jax.vmap(nan_unless)(converged, g)
-    g = np.zeros((len(k), len(z), *values.shape[2:]), np.result_type(z.dtype, values.dtype))
-    converged = np.zeros(len(k), bool)
-    if len(k) >= _REPAYS_COMPILING:
+    g = np.zeros((count, len(z), *values.shape[2:]), np.result_type(z.dtype, values.dtype))
+    converged = np.zeros(count, bool)
+    if count >= _REPAYS_COMPILING:
         g, converged = map(np.array, _at_each(wn, values, errors, z))
     # A direct call finds by how much the errors, which are only a guess, are too small.
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):

@@ -12,7 +12,7 @@ from irjax.crystal.structure import Structure
 from irjax.custom import model as custom
 from irjax.embedding.band_sums import Semicircle, Table
 from irjax.embedding.exact import Method
-from irjax.embedding.results import Errors
+from irjax.embedding.results import BareSite, Errors
 from irjax.engine.outcome import Thermodynamics
 from irjax.engine.spin import SPINOR
 from irjax.fitting.diagnosis import Diagnosis, in_basis
@@ -208,6 +208,18 @@ def _read_band(place: Place) -> dict[str, Any]:
     return {"_band": _BANDS[kind].read(place.within("band_")) if kind else None}
 
 
+def _write_sites(x: embedding.DmftResult, place: Place) -> None:
+    for index, site in enumerate(x._sites):
+        place.record["version"] = 3
+        _SITE.write(site, place.within(f"impurities.{index}.", f"impurity {index}"))
+
+
+def _read_sites(place: Place) -> dict[str, Any]:
+    indices = range(place.record["sites"] * ("impurity 0" in place.record))
+    places = (place.within(f"impurities.{i}.", f"impurity {i}") for i in indices)
+    return {"_sites": tuple(map(_SITE.read, places))}
+
+
 def _write_seet(x: embedding.SeetResult, place: Place) -> None:
     place.arrays.update(
         {f"double_occupancies.{i}": y for i, y in enumerate(x.double_occupancy)}
@@ -256,7 +268,15 @@ _MULTI_ORBITAL = Layout(
 _ORDER = Layout(Order, plain("name frame mesh steps pattern"))
 _MODEL = Layout(custom.Model, arrays("h"), plain("spin"), _FILLING)
 _GAP = joined(_REPORT, arrays("eigenvalue frequencies gap_iw"))
+_LATTICE = joined(
+    _OF_THE_ENGINE,
+    plain("method"),
+    arrays("filling stoner sigma_exchange bosonic_frequencies"),
+    arrays("chi0_iw chi_spin_iw chi_charge_iw"),
+    Entry(_write_lattice, _read_lattice),
+)
 _BATH = Layout(embedding.Bath, arrays("energies couplings error _mixing"))
+_SITE = Layout(BareSite, plain("orbitals"), arrays("h v"))
 _BANDS = {
     "semicircle": Layout(Semicircle, arrays("hopping")),
     "table": Layout(Table, arrays("energies dos")),
@@ -298,14 +318,9 @@ RESULTS = {
         arrays("_madelung"),
         Entry(_write_structure, _read_structure),
     ),
-    "lattice.Result": Layout(
-        lattice.Result,
-        _OF_THE_ENGINE,
-        plain("method"),
-        arrays("filling stoner sigma_exchange bosonic_frequencies"),
-        arrays("chi0_iw chi_spin_iw chi_charge_iw"),
-        Entry(_write_lattice, _read_lattice),
-        newest_version=3,
+    "lattice.Result": Layout(lattice.Result, _LATTICE, newest_version=3),
+    "lattice.TpscResult": Layout(
+        lattice.TpscResult, _LATTICE, arrays("u_spin u_charge double_occupancy")
     ),
     "lattice.OrderedResult": Layout(
         lattice.OrderedResult,
@@ -367,7 +382,8 @@ RESULTS = {
         Entry(_write_spin, _read_spin),
         Entry(_write_band, _read_band),
         optional_part("errors", _ERRORS, "errors_", "errors"),
-        newest_version=2,
+        Entry(_write_sites, _read_sites),
+        newest_version=3,
     ),
     "embedding.SeetResult": Layout(
         embedding.SeetResult, _PRECISION, _EIGENVALUE, _BATHS, Entry(_write_seet, _read_seet)

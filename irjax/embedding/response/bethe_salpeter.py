@@ -31,8 +31,8 @@ from irjax.embedding.response.medium import (
     window_of,
 )
 from irjax.embedding.response.stability import (
+    Unstable,
     holds_on,
-    instability,
     largest_real,
     leading_index,
     once_for_equal,
@@ -106,7 +106,7 @@ def bethe_salpeter(
     eigenvalue, index = equation.leading(static)
     value, place = host.values_of((eigenvalue, index))
     if not is_traced(value) and float(value) >= 1:
-        warn(instability(equation.medium, channel, value, place))
+        warn(str(Unstable(equation.medium, channel, value, place)))
     matrices, sums = (static, sums) if m == 0 else equation.matrices(int(m))
     holds = host.run(
         partial(holds_on, equation.reach),

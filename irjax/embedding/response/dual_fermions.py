@@ -56,7 +56,7 @@ from irjax.sampling.basis_set import FiniteTempBasisSet
 
 NAME = "dual-fermions"
 _WEIGHTS = np.array([3 / 2, 1 / 2])  # of the spin and the charge
-_FEWEST, _MOST, _FOR_EACH_LAMBDA = 24, 128, 1 / 16  # frequencies in a ladder
+_FEWEST, _MOST, _FOR_EACH_LAMBDA = 24, 128, 1 / 8  # frequencies in a ladder
 _HARMLESS = 0.5  # a factor of the ladders below which they need no guard
 _NOISE = 1e-7  # of Σ̃, in the energy unit
 
@@ -80,7 +80,7 @@ def dual_fermions(
     Args:
         bath, start: For `dmft`. The bath may have six levels.
         frequencies: How many a ladder keeps: a multiple of 4, up to 128. The error falls as
-            its third power, and the time grows as its fourth. By default it is Λ/16 of the
+            its third power, and the time grows as its fourth. By default it is Λ/8 of the
             bases, and at least 24.
     """
     require_type(model, Hubbard, "Dual fermions are for one band: a lattice.Hubbard")

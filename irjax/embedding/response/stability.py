@@ -58,21 +58,27 @@ def wave_vector_of(mesh: tuple[int, ...], index: Any) -> Any:
     return 2 * np.pi * xp.stack(xp.unravel_index(index, mesh)) / np.array(mesh)
 
 
-def instability(medium: Medium, channel: str, eigenvalue: Any, index: Any) -> str:
-    if not medium.has_momenta:
-        place = ("that is uniform", "that is staggered")[int(index)]
-    elif int(index) >= np.prod(medium.mesh):
-        place = "between the points of the mesh"
-    else:
+class Unstable(ValueError):
+    """A state that has no susceptibility, since it would order."""
+
+    def __init__(self, medium: Medium, channel: str, eigenvalue: Any, index: Any) -> None:
         with host.in_numpy():
-            q = wave_vector_of(medium.mesh, int(index)) / np.pi
-        place = f"at q = ({', '.join(f'{x:.3g}' for x in q)})π"
-    order = channel if channel == "pairing" else f"{channel} order"
-    return (
-        f"There is no susceptibility: this state is unstable to {order} {place}, with the "
-        f"eigenvalue {float(eigenvalue):.4f}. Raise the temperature; "
-        "embedding.ordering_temperature says how far."
-    )
+            points = np.prod(medium.mesh)
+            self.wave_vector = wave_vector_of(medium.mesh, int(index) % points)
+        place = f"at q = ({', '.join(f'{x / np.pi:.3g}' for x in self.wave_vector)})π"
+        if not medium.has_momenta:
+            place = ("that is uniform", "that is staggered")[int(index)]
+        elif int(index) >= points:
+            place = "between the points of the mesh"
+        order = channel if channel == "pairing" else f"{channel} order"
+        self.fact = (
+            f"There is no susceptibility: this state is unstable to {order} {place}, with "
+            f"the eigenvalue {float(eigenvalue):.4f}."
+        )
+        super().__init__(
+            f"{self.fact} Raise the temperature; embedding.ordering_temperature says how "
+            "far."
+        )
 
 
 def holds_on(lambda_: float, medium: Medium, solved: Any, eigenvalue: Any) -> Any:

@@ -10,7 +10,7 @@ from irjax._arrays import is_traced, nan_unless, xp
 from irjax._checks import flag, matsubara_indices
 from irjax.embedding.response import ladder, limits
 from irjax.embedding.response.medium import Medium, medium_of, window_of
-from irjax.embedding.response.stability import holds_on, instability
+from irjax.embedding.response.stability import Unstable, holds_on
 from irjax.embedding.results import DmftResult
 from irjax.kspace.mesh import checked_momenta
 from irjax.linalg import host
@@ -64,7 +64,7 @@ def complex_susceptibility(
     static = solution_of(medium, channel, [0], lambda_, q)
     fixed, (eigenvalue, index) = host.values_of((medium, static.leading))
     if not is_traced(eigenvalue) and float(eigenvalue) >= 1:
-        raise ValueError(instability(medium, channel, eigenvalue, index))
+        raise Unstable(medium, channel, eigenvalue, index)
     holds = host.run(partial(holds_on, lambda_), fixed, solved, eigenvalue)
     parts = [static.chi]
     if len(distinct) > 1:
