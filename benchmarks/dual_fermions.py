@@ -2,8 +2,8 @@
 
 python benchmarks/dual_fermions.py
 
-Beside irjax's, it has two in boxes of frequencies: ladder dual fermions with the whole
-vertex, and the same diagrams as irjax's with U/2 taken from w, as D-TRILEX takes it.
+Beside irjax's, it has two plain loops in boxes of frequencies, at the μ of DMFT: the same
+theory, and one like D-TRILEX, whose vertex is the exchange of one boson, Λ (w - U/2) Λ.
 """
 
 import time
@@ -85,7 +85,7 @@ def in_boxes(model: Any, bases: Any, local: Any, whole_vertex: bool) -> Any:
 def main() -> None:
     print("The error of the part of Σ(k, iπT) that depends on k, as a share of that part,")
     print("so that DMFT has 100%; and the seconds, with DMFT.\n")
-    print("sites     U  beta  filling  |  irjax         whole vertex  D-TRILEX")
+    print("sites     U  beta  filling  |  irjax         in a box      one boson")
     for case in CASES:
         model, bases, g = exact_ring(*case)
         exact = -np.asarray(model.dispersion) - 1 / g

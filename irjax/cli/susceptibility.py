@@ -58,11 +58,13 @@ def draw_structure_factor(
     ax: Any, result: embedding.DmftResult, route: Path | None, reach: float, unit: str
 ) -> None:
     """Of the spin: along the route, or else the staggered one."""
+    from matplotlib.colors import PowerNorm
+
     omega = np.linspace(-0.15, 1, _ENERGIES) * reach
-    q, chosen = None, slice(None)
+    q = None
     if route is not None:
         chosen = np.linspace(0, len(route.momenta) - 1, _MOMENTA).round().astype(int)
-        q = 2 * np.pi * route.momenta[chosen, : np.ndim(result._levels) - 2]
+        q = 2 * np.pi * route.momenta[chosen, : np.asarray(result._levels).ndim - 2]
     values = with_bose_factor(
         lambda x: -np.asarray(continued(result, q, x + 0j, "spin", None)).imag, result, omega
     )
@@ -72,9 +74,9 @@ def draw_structure_factor(
         ax.plot(omega, values[-1])
         ax.set(xlabel=label, xlim=omega[[0, -1]])
         return
-    top = np.quantile(values, 0.98)
+    shades = PowerNorm(0.5, 0, np.quantile(values, 0.995))
     image = ax.pcolormesh(
-        route.distances[chosen], omega, values.T, cmap="magma", vmax=top, rasterized=True
+        route.distances[chosen], omega, values.T, cmap="magma", norm=shades, rasterized=True
     )
     ax.figure.colorbar(image, extend="max")
     ax.set_xticks(

@@ -1,7 +1,10 @@
 """The two-particle self-consistent theory of Vilk and Tremblay, for one band."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
+
+import jax
 
 from irjax._arrays import is_traced, rounding_of, xp
 from irjax._checks import inspected, require_type
@@ -133,7 +136,7 @@ def _solved(model: Hubbard, axis: HalfAxis) -> TpscResult:
 
     # G₀ and G hold the same electrons, each at its own μ.
     if band.count is None:
-        mu = model.mu
+        mu: Any = model.mu
         free, miscount = _root(lambda x: -excess(at(x), mu), mu, band.unit)
         first = at(free)
     else:
@@ -150,7 +153,7 @@ def _solved(model: Hubbard, axis: HalfAxis) -> TpscResult:
     report = Convergence(converged, xp.array(1), residual[None])
     outcome = Outcome(report, diagnosis, xp.zeros(()), xp.array(True), xp.array(False))
     stoner = first.u_spin * first.chi0[0].real.max()
-    values = {
+    values: Any = {
         "mu": mu,
         "filling": first.filling,
         "stoner": stoner,
@@ -166,7 +169,7 @@ def _solved(model: Hubbard, axis: HalfAxis) -> TpscResult:
     }
     return TpscResult(
         **shared_fields(problem, outcome),
-        **{name: differentiable_if(converged, x) for name, x in values.items()},
+        **jax.tree.map(partial(differentiable_if, converged), values),
         sigma_exchange=xp.zeros_like(model.dispersion),
         bosonic_frequencies=axis.bosons.frequencies,
         model=model,

@@ -139,3 +139,26 @@ def test_the_bands_follow_a_path_and_flags_fit_their_solver(capsys, tmp_path):
     ]:
         assert main(f"{line} {flags}".split()) == 2
         assert message in capsys.readouterr().err
+
+
+def test_the_susceptibility(capsys, tmp_path):
+    write_hr(tmp_path / "a_hr.dat", dict.fromkeys([(1,), (-1,)], -np.eye(1)))
+    flags = "--wannier a_hr.dat --u 3 --filling 0.75 --mesh 8 --temperature 0.5 --bath 2"
+    record = run(capsys, f"dmft {flags} --susceptibility --plot a.png")["susceptibility"]
+    model = lattice.Hubbard.from_hoppings({(1,): 1.0}, (8,), 3.0, filling=0.75)
+    result = embedding.dmft(model, model.choose_bases(2.0), bath=2)
+    for channel, found in record.items():
+        chi = np.asarray(embedding.susceptibility(result, channel))
+        assert found["on_mesh"] == pytest.approx(chi, rel=2e-3)
+        assert found["wave_vector"] == [chi[:5].argmax() / 8]
+    assert (tmp_path / "a.png").exists()
+
+
+def test_an_unstable_channel_has_no_susceptibility(capsys):
+    record = run(capsys, "dmft --bath 3 --susceptibility")["susceptibility"]
+    assert not record["spin"]["stable"]
+    assert record["spin"]["uniform"] is None
+    assert record["charge"]["uniform"] > 0
+    for flags, remedy in ("--bath 7", "--bath 6"), ("--solver ipt", "--solver exact"):
+        assert main(f"dmft --susceptibility {flags}".split()) == 2
+        assert remedy in capsys.readouterr().err

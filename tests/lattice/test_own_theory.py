@@ -24,7 +24,7 @@ def test_gf2_by_hand(model):
     assert (bool(ours.converged), ours.method) == (True, "custom")
     for name in ("energy", "mu", "filling", "sigma_iw", "chi0_iw"):
         assert_close(getattr(ours, name), getattr(built_in, name), 1e-8)
-    with pytest.raises(ValueError, match="no known pairing"):
+    with pytest.raises(ValueError, match="knows no pairing"):
         lattice.linearised_gap(ours)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import irjax
-from irjax import embedding, molecule
+from irjax import embedding, lattice, molecule
 from tests.support import crystals
 from tests.support.impurities import random_impurity
 from tests.support.paths import ROOT
@@ -63,7 +63,8 @@ def test_a_round_trip_and_the_stored_version(tmp_path, make):
     old = irjax.load(DATA / f"{make.__name__}_v1.npz")
     name = "energies" if make is bath else "energy"
     assert np.asarray(getattr(old, name)) == pytest.approx(np.asarray(getattr(found, name)))
-    later = [getattr(found, x) for x in ("_levels", "_band", "_potentials") if make is dmft]
+    names = "_levels", "_band", "_potentials", "_sites"
+    later = [getattr(found, x) for x in names if make is dmft]
     assert len(jax.tree.leaves((old, later))) == len(jax.tree.leaves(found))
     if make not in (bath, impurity):
         assert make(start=old).iterations < found.iterations
@@ -75,3 +76,23 @@ def test_a_stored_checkpoint_resumes(tmp_path, solve):
     resumed, fresh = solve(checkpoint=path), solve()
     assert resumed.iterations < fresh.iterations
     assert resumed.energy == pytest.approx(float(fresh.energy))
+
+
+def test_version_3_has_what_a_susceptibility_needs():
+    stored = embedding.susceptibility(irjax.load(DATA / "dmft_v3.npz"))
+    assert np.asarray(stored) == pytest.approx(np.asarray(embedding.susceptibility(dmft())))
+    with pytest.raises(ValueError, match="saved without its interaction"):
+        embedding.susceptibility(irjax.load(DATA / "dmft_v1.npz"))
+
+
+def tpsc():
+    return lattice.tpsc(lattice.Hubbard([-1.0, 0.0, 1.0, 0.0], 2.0, filling=0.8), bases())
+
+
+def test_tpsc_and_its_stored_version(tmp_path):
+    found = tpsc()
+    irjax.save(tmp_path / "a.npz", found)
+    for loaded in map(irjax.load, (tmp_path / "a.npz", DATA / "tpsc_v1.npz")):
+        assert jax.tree.structure(loaded) == jax.tree.structure(found)
+        assert float(loaded.u_charge) == pytest.approx(float(found.u_charge))
+        assert np.allclose(loaded.sigma_iw, found.sigma_iw)

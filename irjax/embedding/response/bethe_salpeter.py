@@ -207,7 +207,7 @@ class Equation(NamedTuple):
         if (result := self.other_solver) is None:
             local = host.run_with_derivatives(_of_impurity, self.medium, np.pi * nodes.n)
         else:
-            inputs = result.basis.uhat(nodes.n), result.sigma_l, result._levels
+            inputs: Any = result.basis.uhat(nodes.n), result.sigma_l, result._levels
             local = host.run_with_derivatives(
                 _of_sigma, self.medium, np.pi * nodes.n, *inputs
             )

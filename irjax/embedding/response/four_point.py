@@ -128,7 +128,7 @@ def _of_two_blocks(
     columns = halves, weights, spacing.ravel(), xp.stack(secant).reshape(len(secant), -1)
     if host.is_active():
         matters = ~(weights * np.abs(halves[0]).max(axis=0) ** 2 < EMPTY / 100)
-        columns = tuple(x[..., matters] for x in columns)  # type: ignore[assignment]
+        columns = tuple(x[..., matters] for x in columns)
     halves, weights, spacing, secant = columns
 
     def between_halves(p: int, factor: Any, q: int = 0) -> Any:

@@ -210,7 +210,7 @@ def _orthonormalising(functions: Any) -> Any:
     return adjoint(u * xp.where(s > _INDEPENDENT, 1 / s, 0)) * scale
 
 
-def _pairs(medium: Medium) -> list[tuple[int, int]]:
+def _pairs(medium: Medium) -> list[tuple[int, ...]]:
     """The (a, b) of each site in turn, and then the densities of the other orbitals."""
     pairs = [x for site in medium.sites for x in product(site, repeat=2)]
     return pairs + [(a, a) for a in range(medium.n_orbitals) if (a, a) not in pairs]

@@ -5,12 +5,13 @@ from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, Any, NamedTuple, cast
 
 import jax
 import numpy as np
 
 from irjax._arrays import freeze, is_traced, nan_unless, xp
+from irjax._checks import positive_number
 from irjax._derivatives import change_of, differentiable_if, with_derivative
 from irjax._pytree import pytree
 from irjax._warnings import warn
@@ -32,7 +33,10 @@ from irjax.sampling.basis_set import FiniteTempBasisSet, require_bases
 
 _MOST_TEMPERATURES = 40
 _FIRST_LAMBDA = 200.0  # over that of the bases: the first β is this over their ω_max
-_STEP, _AIM = 0.7, 1e-7  # the longest in ln T; and the eigenvalue's distance from one
+_STEP = 0.7  # the longest, in ln T
+_TOL = (
+    1e-10  # of DMFT. The eigenvalue is to be within ten times that, and at worst a thousand.
+)
 _EPS = 1e-8  # of the sums in the pairing channel
 _NOT_TAKEN = "order", "field", "solver", "checkpoint"
 
@@ -87,8 +91,8 @@ def ordering_temperature(
         channel: "spin" or "charge", or for one band "pairing".
         callback: Called after each temperature, with one object that has the attributes
             `iteration`, `residual`, `temperature` and `eigenvalue`.
-        keywords: For `dmft`, such as `bath`. With a result as `start`, the search begins at
-            its temperature.
+        keywords: For `dmft`, such as `bath`. The default `tol` is 1e-10. With a result as
+            `start`, the search begins at its temperature.
     """
     require_lattice(model)
     require_bases(bases, jax.tree.leaves(model)[0])
@@ -98,6 +102,7 @@ def ordering_temperature(
         raise TypeError(
             f"The search cools a paramagnet by diagonalisation, and takes no {name}."
         )
+    keywords["tol"] = positive_number(keywords.get("tol") or _TOL, "tol")
     first = keywords.pop("start", None)
     first = first.state if isinstance(first, OrderingResult) else first
 
@@ -107,7 +112,7 @@ def ordering_temperature(
 
     fixed = host.values_of((model, bases, first))
     with warnings.catch_warnings(record=True, action="always") as caught:
-        found = _search(attempt, *fixed, callback, caught)
+        found = _search(attempt, *fixed, 10 * keywords["tol"], callback, caught)
     if not is_traced(found):
         for message in _complaints(found, channel, caught):
             warn(message)
@@ -118,7 +123,7 @@ def ordering_temperature(
 
 def _leading(state: DmftResult, channel: str) -> tuple[Any, Any]:
     """The search itself looks at whether the state has converged."""
-    state = replace(state, converged=freeze(True))
+    state = replace(state, converged=freeze(cast(Any, True)))
     if channel == "pairing":
         equation = Equation.of(state, channel, None, _EPS)
         medium, (eigenvalue, index) = (
@@ -154,6 +159,7 @@ def _search(
     model: Lattice,
     bases: FiniteTempBasisSet,
     earlier: Any,
+    aim: float,
     callback: Callback | None,
     caught: Any,
 ) -> OrderingResult:
@@ -183,14 +189,14 @@ def _search(
         is_too_cold = (log_beta >= xp.log(largest_beta)) & (eigenvalue < 1)
         # With local moments, the eigenvalue is proportional to β.
         value = xp.log(xp.maximum(eigenvalue, 1e-3))
-        done = ~solved | is_too_cold | (residual <= _AIM)
+        done = ~solved | is_too_cold | (residual <= aim)
         return Probe(value, 1.0, done), (
             count + 1,
             host.put(residuals, count, residual),
             trial,
         )
 
-    with host.in_numpy() if is_concrete else nullcontext():
+    with host.in_numpy() if is_concrete else nullcontext(), np.errstate(all="ignore"):
         largest_beta = xp.asarray(host.as_local(bases.beta), float)
         beta = largest_beta * _FIRST_LAMBDA / bases.lambda_
         beta = host.as_local(earlier.beta) if isinstance(earlier, DmftResult) else beta
@@ -202,16 +208,13 @@ def _search(
         eigenvalue, solved, beta = host.as_local(
             (trial.eigenvalue, trial.state.converged, trial.state.beta)
         )
-        ordered = solved & (xp.abs(eigenvalue - 1) <= _AIM)
+        ordered = solved & (xp.abs(eigenvalue - 1) <= 100 * aim)
         is_too_cold = solved & (log_beta >= xp.log(largest_beta)) & (eigenvalue < 1)
         temperature = xp.where(ordered, 1 / beta, np.nan)
         fields: Any = ordered | is_too_cold, count, residuals, temperature, ordered
-    fields = (
-        *(freeze(fields) if is_concrete else fields),
-        trial.wave_vector,
-        trial.eigenvalue,
-    )
-    return OrderingResult(*fields, trial.state)
+    fields = freeze(fields) if is_concrete else fields
+    fields += trial.wave_vector, trial.eigenvalue, trial.state
+    return OrderingResult(*fields)
 
 
 def _complaints(found: OrderingResult, channel: str, caught: Any) -> list[str]:

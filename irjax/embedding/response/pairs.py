@@ -59,7 +59,8 @@ def paths_of(orbitals: int, spin: int) -> dict[tuple[Kind, int, int], Paths]:
 
     The matrix between members is the same for c c† and c† c, and has norm one.
     """
-    steps, units, found = steps_of(orbitals), {}, defaultdict(list)
+    steps, found = steps_of(orbitals), defaultdict(list)
+    units: dict[tuple[int, int], Any] = {}
     for (i, first), (j, second) in product(enumerate(steps), repeat=2):
         if first.columns != second.rows:
             continue

@@ -107,7 +107,8 @@ def leading_eigenvalue(result: Any, channel: str) -> tuple[Medium, Any, Any]:
     """With the index of its q."""
     medium = checked_medium(result, channel)[0]
     ladder.require_room(medium, 1, is_traced(medium))
-    return medium, *solution_of(medium, channel, [0], window_of(medium)).leading
+    eigenvalue, index = solution_of(medium, channel, [0], window_of(medium)).leading
+    return medium, eigenvalue, index
 
 
 def _assembled(
@@ -118,7 +119,7 @@ def _assembled(
     is_negative: Any,
     holds: Any,
 ) -> Any:
-    chi = xp.concatenate(parts)[index]
+    chi = xp.concatenate(parts)[index].mT  # as the lattice has it: G_ab is at k + q
     chi = xp.where(is_negative[..., None, None, None], chi.conj().mT, chi)
     chi = nan_unless(xp.reshape(holds, (-1, 1, 1)), chi)
     chi = chi.reshape(*index.shape, *shape, *chi.shape[-2:])

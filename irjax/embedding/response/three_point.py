@@ -38,7 +38,7 @@ from irjax.linalg import host
 from irjax.linalg.special import reciprocal
 from irjax.linalg.stacks import adjoint
 
-Fields = tuple[tuple[int, int], ...]  # the (p, q) of each B, and with it (q, p)
+Fields = tuple[tuple[int, ...], ...]  # the (p, q) of each B, and with it (q, p)
 _CACHED = 2**15  # numbers
 
 
