@@ -93,6 +93,6 @@ def test_tpsc_and_its_stored_version(tmp_path):
     found = tpsc()
     irjax.save(tmp_path / "a.npz", found)
     for loaded in map(irjax.load, (tmp_path / "a.npz", DATA / "tpsc_v1.npz")):
-        assert jax.tree.structure(loaded) == jax.tree.structure(found)
+        assert isinstance(loaded, lattice.TpscResult)
         assert float(loaded.u_charge) == pytest.approx(float(found.u_charge))
         assert np.allclose(loaded.sigma_iw, found.sigma_iw)

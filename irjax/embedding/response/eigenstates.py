@@ -4,6 +4,7 @@ On the host the blocks are lists of arrays, and states without weight are skippe
 they are padded to one size, so that a sum over hundreds of them compiles as a few loops.
 """
 
+import math
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from functools import partial, reduce
@@ -15,10 +16,10 @@ import numpy as np
 from jax import lax
 from scipy import sparse
 
-from irjax._arrays import xp
+from irjax._arrays import is_traced, xp
 from irjax._derivatives import change_of, up_to_order, values_of, with_derivative
 from irjax.embedding.averages import normal_ordering
-from irjax.embedding.impurity import hermitian_terms
+from irjax.embedding.impurity import Impurity, hermitian_terms
 from irjax.embedding.multiplets import blocks_of, links_of
 from irjax.linalg import host
 from irjax.linalg.products import sparse_product
@@ -28,23 +29,26 @@ EMPTY = 1e-16  # the weight below which a state need not begin a term
 _LEAST_SPACING = 1e-7  # that a derivative gives to the levels of a block
 _CLOSE = 5e-3  # a spacing below which a secant comes from the slopes at its ends
 _SIZE_CLASSES = 6, 2, 1  # the largest block over the sizes to which JAX pads
+_LEAST_BOUND = 8
 _THREADED = 6  # orbitals
 
 
 class Levels(NamedTuple):
     energies: Any  # above the ground state
     weights: Any  # of one member of each multiplet
+    populated: int  # how many of the first states may begin a term
 
 
 class Eigenstates(NamedTuple):
     energies: Any  # [block][state]
     weights: Any
-    steps: (
-        Any  # [step][orbital, row, column]: the reduced c† and c, as `steps_of` lists them
-    )
+    steps: Any  # [step][orbital, row, column]: the reduced c† and c of `steps_of`
+    most: int | None  # in JAX, the populated states of any block, if that is known
 
     def levels(self, block: Any, size: int | None) -> Levels:
-        return Levels(self.energies[block][:size], self.weights[block][:size])
+        energies, weights = self.energies[block][:size], self.weights[block][:size]
+        most = np.sum(~(weights < EMPTY)) if host.is_active() else self.most or len(weights)
+        return Levels(energies, weights, min(int(most), len(weights)))
 
     def step(self, index: Any, rows: int | None, columns: int | None) -> Any:
         if host.is_active():
@@ -53,8 +57,24 @@ class Eigenstates(NamedTuple):
         return lax.dynamic_slice(self.steps, (index, *[0 * index] * 3), shape)[0]
 
 
+def most_populated(impurities: Sequence[Impurity], beta: Any) -> int | None:
+    """A bound for each block. Only a plain grad both knows it and gains by it.
+
+    It is a power of two, so that a fit seldom has to compile again.
+    """
+    fixed = host.values_of((impurities, beta))
+    if not (is_traced(impurities, beta) and host.is_concrete(fixed)):
+        return None
+    with host.in_numpy(), np.errstate(all="ignore"):
+        (impurities, beta), counts = host.as_local(fixed), [_LEAST_BOUND]
+        for x in impurities:
+            states = _eigenstates(beta * x.h, beta * x.v, 1, 0.0)
+            counts += [states.levels(i, None).populated for i in range(len(states.energies))]
+    return 2 ** math.ceil(math.log2(max(counts)))
+
+
 def with_eigenstates(
-    f: Callable[..., Any], orbitals: int, h: Any, v: Any, *more: Any
+    f: Callable[..., Any], orbitals: int, most: int | None, h: Any, v: Any, *more: Any
 ) -> Any:
     """f(eigenstates, *more), with the operators of so many orbitals. h and v hold β.
 
@@ -63,7 +83,10 @@ def with_eigenstates(
     """
 
     def of(spacing: float, h: Any, v: Any, *more: Any) -> Any:
-        return f(_eigenstates(*hermitian_terms(h, v), orbitals, spacing), *more)
+        return f(
+            _eigenstates(*hermitian_terms(h, v), orbitals, spacing)._replace(most=most),
+            *more,
+        )
 
     if host.is_active():
         return of(0.0, h, v, *more)
@@ -84,10 +107,14 @@ def _eigenstates(h: Any, v: Any, orbitals: int, spacing: float) -> Eigenstates:
         ground = min(x[0] for x in energies)
         weights = [np.exp(ground - x) for x in energies]
         z = multiplicities @ [x.sum() for x in weights]
-        return Eigenstates([x - ground for x in energies], [x / z for x in weights], steps)
+        return Eigenstates(
+            [x - ground for x in energies], [x / z for x in weights], steps, None
+        )
     energies = energies - lax.stop_gradient(energies.min())
     weights = jnp.exp(-energies) * _are_states(blocks)
-    return Eigenstates(energies, weights / jnp.sum(multiplicities[:, None] * weights), steps)
+    return Eigenstates(
+        energies, weights / jnp.sum(multiplicities[:, None] * weights), steps, None
+    )
 
 
 def _on_host(blocks: Any, links: Any, terms: Any) -> tuple[Any, Any]:
@@ -174,13 +201,6 @@ def summed(
         return lax.scan(lambda total, task: (add(total, term(task)), None), zero, stack)[0]
 
     return reduce(add, (over(*x) for x in alike.items()))
-
-
-def populated(levels: Levels) -> int:
-    """How many of its first states may begin a term."""
-    return (
-        int(np.sum(~(levels.weights < EMPTY))) if host.is_active() else len(levels.weights)
-    )
 
 
 def secant_weights(spacing: Any) -> list[Any]:

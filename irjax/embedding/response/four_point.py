@@ -21,7 +21,6 @@ from irjax._arrays import xp
 from irjax.embedding.response.eigenstates import (
     EMPTY,
     Eigenstates,
-    populated,
     secant_weights,
     summed,
     with_eigenstates,
@@ -59,9 +58,9 @@ class _Task(NamedTuple):
     slot: Any  # one where it belongs in the tensor, and else zero
 
 
-def tensors_of(lambda_: float, h: Any, v: Any) -> Tensors:
+def tensors_of(lambda_: float, most: int | None, h: Any, v: Any) -> Tensors:
     """h and v hold β, and Λ covers the whole spectrum of H."""
-    found: Tensors = with_eigenstates(partial(_tensors, len(h), lambda_), 1, h, v)
+    found: Tensors = with_eigenstates(partial(_tensors, len(h), lambda_), 1, most, h, v)
     return found
 
 
@@ -82,7 +81,7 @@ def _tensors(orbitals: int, lambda_: float, states: Eigenstates) -> Tensors:
             )
             for slot, (spin, kinds) in zip(np.eye(len(cases)), cases, strict=True)
             for s, t in sorted({x[1:] for x in paths_of(orbitals, spin) if x[0] in kinds})
-            if populated(states.levels(s, None))
+            if states.levels(s, None).populated
         ]
         if not tasks:  # a full or an empty impurity has no state for one of them
             return xp.zeros((len(cases), outer, middle, outer))
@@ -107,7 +106,7 @@ def _of_two_blocks(
     lambda_: float, states: Eigenstates, task: _Task, size: int | None, between: int | None
 ) -> Any:
     fermions, bosons = (resolvent_of(parity, lambda_, _EPS) for parity in (1, 0))
-    count = populated(states.levels(task.rows, size))
+    count = states.levels(task.rows, size).populated
     i, k = states.levels(task.rows, count), states.levels(task.columns, size)
     spacing = i.energies[:, None] - k.energies
     secant = secant_weights(spacing)

@@ -12,6 +12,7 @@ from irjax._memory import require_host_memory
 from irjax._pytree import pytree, static
 from irjax.embedding.impurity import Impurity
 from irjax.embedding.response import limits
+from irjax.embedding.response.eigenstates import most_populated
 from irjax.embedding.response.four_point import Product, Tensors, tensors_of, transformed
 from irjax.embedding.response.pairs import C_DAGGER, C
 from irjax.linalg import host
@@ -122,17 +123,21 @@ def of_impurity(impurity: Impurity, beta: Any, lambda_: float) -> TwoParticle:
     limits.require_diagonalisable(impurity, beta)
     needed = host.run(_needed_window, *host.values_of((impurity, beta)))
     lambda_ = limits.window_for(needed, lambda_)
-    return host.run_with_derivatives(partial(_compressed, lambda_), impurity, beta)
+    return host.run_with_derivatives(
+        partial(_compressed, lambda_, most_populated([impurity], beta)), impurity, beta
+    )
 
 
 def _needed_window(impurity: Impurity, beta: Any) -> Any:
     return beta * limits.width_of([impurity])
 
 
-@partial(host.staged, static_argnums=0)
-def _compressed(lambda_: float, impurity: Impurity, beta: Any) -> TwoParticle:
+@partial(host.staged, static_argnums=(0, 1))
+def _compressed(
+    lambda_: float, most: int | None, impurity: Impurity, beta: Any
+) -> TwoParticle:
     fits = _needed_window(*host.stop_gradient((impurity, beta))) <= lambda_
-    tensors = tensors_of(lambda_, beta * impurity.h, beta * impurity.v)
+    tensors = tensors_of(lambda_, most, beta * impurity.h, beta * impurity.v)
     tensors = jax.tree.map(partial(nan_unless, fits), tensors)
     return TwoParticle(xp.asarray(beta, float), impurity, tensors, lambda_)
 

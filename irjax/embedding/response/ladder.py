@@ -97,16 +97,16 @@ def require_room(medium: Medium, frequencies: int, is_differentiated: bool) -> N
     )
 
 
-@partial(host.staged, static_argnums=(0, 1))
+@partial(host.staged, static_argnums=(0, 1, 2))
 def responses(
-    spin: int, is_static: bool, medium: Medium, at: Frequencies
+    spin: int, is_static: bool, most: int | None, medium: Medium, at: Frequencies
 ) -> list[tuple[Changes, Changes]]:
     """Of each impurity and of its time reverse, which acts from the left."""
 
     def of(x: Impurity, h: Any, v: Any) -> Changes:
         fields, beta = fields_of(x, is_static), medium.beta
         return three_point.changes(
-            spin, fields, is_static, beta * h, beta * v, at.nu, at.omega
+            spin, fields, is_static, most, beta * h, beta * v, at.nu, at.omega
         )
 
     found = []

@@ -9,6 +9,7 @@ import numpy as np
 from irjax._arrays import is_traced, nan_unless, xp
 from irjax._checks import flag, matsubara_indices
 from irjax.embedding.response import ladder, limits
+from irjax.embedding.response.eigenstates import most_populated
 from irjax.embedding.response.medium import Medium, medium_of, window_of
 from irjax.embedding.response.stability import Unstable, holds_on
 from irjax.embedding.results import DmftResult
@@ -96,7 +97,8 @@ def solution_of(
 ) -> ladder.Solution:
     """In two steps, so that a plain grad takes the costly values from the host."""
     at, is_static = ladder.frequencies_of(m, lambda_), m == [0]
-    respond = partial(ladder.responses, SPIN_OF[channel], is_static)
+    most = most_populated(medium.impurities, medium.beta)
+    respond = partial(ladder.responses, SPIN_OF[channel], is_static, most)
     changes = host.run_with_derivatives(respond, medium, at)
     return host.run_with_derivatives(
         partial(ladder.solved, is_static), medium, at, changes, q

@@ -21,7 +21,6 @@ from irjax.embedding.multiplets import blocks_of
 from irjax.embedding.response.eigenstates import (
     Eigenstates,
     Levels,
-    populated,
     secant_weights,
     summed,
     with_eigenstates,
@@ -58,17 +57,24 @@ class _Task(NamedTuple):
 
 
 def changes(
-    spin: int, fields: Fields, is_static: bool, h: Any, v: Any, nu: Any, omega: Any
+    spin: int,
+    fields: Fields,
+    is_static: bool,
+    most: int | None,
+    h: Any,
+    v: Any,
+    nu: Any,
+    omega: Any,
 ) -> Changes:
     """`spin` is 0 for the charge and 1 for the spin, and nu is [ω, node]."""
     f = partial(_changes, len(h), len(v), spin, fields, is_static)
-    found: Changes = with_eigenstates(f, len(h), h, v, nu, omega)
+    found: Changes = with_eigenstates(f, len(h), most, h, v, nu, omega)
     return found
 
 
 def green(h: Any, v: Any, nu: Any) -> Any:
     """[ν, a, b]."""
-    return with_eigenstates(partial(_green, len(h), len(v)), len(v), h, v, nu)
+    return with_eigenstates(partial(_green, len(h), len(v)), len(v), None, h, v, nu)
 
 
 def _changes(
@@ -132,11 +138,11 @@ def _first_terms(
     middles = [states.levels(x[3], between) for x in ways]
     shape = len(fields), nu.shape[1], interacting, interacting
     nothing = xp.zeros((len(nu), *shape), complex), xp.zeros(len(fields))
-    if not any(map(populated, (i, *middles))):
+    if not any(x.populated for x in (i, *middles)):
         return nothing
 
     # B_ki as [field, i, k]. Unless a state j has weight, only the first i are needed.
-    count = None if any(map(populated, middles)) else populated(i)
+    count = None if any(x.populated for x in middles) else i.populated
     p, q = np.array(fields).T
     b = xp.zeros((len(fields), len(i.energies[:count]), len(k.energies)))
     for _, first, second, _, weight in (x for x in ways if x[0]):
@@ -145,7 +151,7 @@ def _first_terms(
             states.step(second, between, size),
         )
         b = b + xp.matmul(weight * left[q], right[p]).conj()
-    i = Levels(*(x[:count] for x in i))
+    i = states.levels(task.rows, count or size)
     spacing = i.energies[:, None] - k.energies
 
     def at(nu: Any, omega: Any) -> Any:
@@ -180,10 +186,10 @@ def _over_poles(
         gaps = i.energies[rows, None] - j.energies[columns]
         return _pole_sum(gaps, residues, nu, is_odd)
 
-    first = populated(i)
+    first = i.populated
     total = within(slice(first), slice(None))
     if first < len(i.energies):
-        total = total + within(slice(first, None), slice(populated(j)))
+        total = total + within(slice(first, None), slice(j.populated))
     return xp.moveaxis(total, 0, 1)
 
 
@@ -227,10 +233,10 @@ def _green(orbitals: int, interacting: int, states: Eigenstates, nu: Any) -> Any
             gaps = i.energies[rows, None] - j.energies[columns]
             return _pole_sum(gaps, [factor * weights * a[:, None] * a.conj()], nu)
 
-        first = populated(i)
+        first = i.populated
         total = within(slice(first), slice(None))
         if first < len(i.energies):
-            total = total + within(slice(first, None), slice(populated(j)))
+            total = total + within(slice(first, None), slice(j.populated))
         return total
 
     tasks = [
