@@ -86,7 +86,7 @@ def _is_light(problem: Problem, theory: Theory) -> bool:
     model, numbers = problem.model, problem.axis.size * problem.model.h.size
     if problem.devices.mesh is not None:
         return False
-    if not model.is_costly:
+    if not (model.is_costly or theory.is_costly):
         return numbers <= host.LIGHT
     needs_host = model.needs_host or theory.needs_host
     return numbers <= host.HEAVY or needs_host or not is_accelerated(model)
@@ -105,7 +105,7 @@ def _run_from_python(
     memory = host.as_local(theory.first_memory(problem, x, residual))
     state = loop.begin(problem, x, memory, theory.observables)
     stretch = max(1, _STRETCH // (problem.model.h.size * problem.model.h.shape[-1]))
-    if callback or file or problem.model.is_costly:
+    if callback or file or problem.model.is_costly or theory.is_costly:
         stretch = 1
     # A saved solution gives way only to another, or to a better point.
     enough = max(residual, problem.settings.tol)

@@ -47,6 +47,8 @@ class Theory:
     compilable: ClassVar[bool] = True
     # Whether it is written in `xp`, and so is called as it is from the host.
     runs_on_host: ClassVar[bool] = False
+    # Whether it costs far more than the rest of an iteration, whatever the model.
+    is_costly: ClassVar[bool] = False
     # Whether a program would have to call back to the host for a part of it.
     needs_host: ClassVar[bool] = False
     # What to do if the count is wrong although the basis holds the solution.

@@ -50,7 +50,9 @@ def test_on_a_ring_it_is_nearer_to_the_exact_answer_than_dmft(sites, u, mu, shar
     ours = dual.sigma_iw[0] + dual.sigma_exchange - dual.mu
     dmft = local.sigma_iw[0] + local.sigma_static - local.mu
     assert np.linalg.norm(ours - truth) < share * np.linalg.norm(dmft - truth)
-    assert float(dual.energy) == pytest.approx(exact.energy / sites + mu * filling, abs=0.02)
+    assert float(dual.energy) == pytest.approx(
+        float(exact.energy) / sites + mu * filling, abs=0.02
+    )
 
 
 def test_more_frequencies_change_little(tmp_path):

@@ -23,8 +23,8 @@ DOPED = star(
 
 
 @cache
-def solution(u=4.0, filling=0.85, beta=2.0, bath=3, t_prime=-0.2):
-    model = hubbard(4, u, filling, t_prime)
+def solution(u=4.0, filling=0.85, beta=2.0, bath=3, t_prime=-0.2, side=4):
+    model = hubbard(side, u, filling, t_prime)
     return embedding.dmft(model, model.choose_bases(beta), bath=bath)
 
 
@@ -321,6 +321,8 @@ def test_what_is_refused():
         "bath=6 or less": lambda: embedding.susceptibility(
             medium(np.eye(8), 1.0, 1.0, square(2))
         ),
+        "has none": lambda: embedding.susceptibility(medium(np.eye(1), 1.0, 1.0, square(2))),
+        "negative": lambda: embedding.susceptibility(solution(8.0, 0.75, 10.0, 1, side=8)),
         "one value for each": lambda: embedding.bethe_salpeter(
             result, vertex=lambda *_: np.ones(3), eps=1e-2
         ),

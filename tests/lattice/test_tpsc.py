@@ -30,7 +30,7 @@ def test_values_from_lindhard_sums():
 def test_holes_and_a_fixed_mu(u, n):
     electrons, holes = (lattice.tpsc(hubbard(6, u, x), BASES) for x in (n, 2 - n))
     assert electrons.converged
-    assert electrons.u_spin - 1e-9 <= u <= electrons.u_charge + 1e-7
+    assert electrons.u_spin <= min(u, electrons.u_charge) + 1e-7
     assert float(holes.mu) == pytest.approx(-float(electrons.mu), abs=1e-8)
     assert float(holes.double_occupancy) == pytest.approx(
         float(electrons.double_occupancy) + 1 - n

@@ -117,7 +117,7 @@ def bethe_salpeter(
     chi = host.run_with_derivatives(_susceptibility, equation.medium, matrices, holds)
     wave_vector = host.run(partial(wave_vector_of, equation.medium.mesh), place)
     sizes = len(matrices.kernel), len(sums.p)
-    return BetheSalpeterResult(real_if_it_is(chi), eigenvalue, wave_vector, *sizes)
+    return BetheSalpeterResult(real_if_it_is(chi, m), eigenvalue, wave_vector, *sizes)
 
 
 class Sums(NamedTuple):

@@ -4,9 +4,10 @@ The dual G̃ is what the lattice's G has beyond the impurity's g. It interacts t
 impurity's vertex F, which forms a ladder in the spin and in the charge channel:
 
     X̃_q(ν, ω) = -mean_k G̃_k(ν) G̃_k+q(ν + ω),   F_q = (1 + T F X̃_q)⁻¹ F
-    V_q = Σ_channels (n/2) T F X̃_q (F_q - F/2),   with n = 3 for the spin and 1 for the
-    charge Σ̃_k(ν) = T Σ_ν′ F_charge(ν, ν′, 0) G̃_local(ν′) + T Σ_ω mean_q V_q(ν, ν, ω)
-    G̃_k+q(ν + ω) Σ = Σ_impurity + Σ̃ / (1 + g Σ̃)
+    V_q = Σ_channels (n/2) T F X̃_q (F_q - F/2),   n = 3 for the spin and 1 for the charge
+    Σ̃_k(ν) = T Σ_ν′ F_charge(ν, ν′, 0) G̃_local(ν′)
+             + T Σ_ω mean_q V_q(ν, ν, ω) G̃_k+q(ν + ω)
+    Σ = Σ_impurity + Σ̃ / (1 + g Σ̃)
 
 The first term, and the second with U for F, are summed over all frequencies.
 """
@@ -137,6 +138,7 @@ class DualFermions(Theory):
     observables: ClassVar[tuple[str, ...]] = ("stoner",)
     conserving: ClassVar[bool] = False
     runs_on_host: ClassVar[bool] = True
+    is_costly: ClassVar[bool] = True
 
     def respond(self, problem: Problem, step: Step) -> Response:
         own, log_distance = host.as_local(self), step.sigma.log_distance

@@ -4,15 +4,15 @@ Each order of the operators is a sum over a thermal state i and three others:
 
     Σ ρ_i O¹_ij O²_jk O³_kl O⁴_li / (E_j - E_i - z₁)(E_k - E_i - z₁₂)(E_l - E_i - z₁₂₃)
 
-where z₁₂ = z₁ + z₂. With each denominator expanded in its IR, that is one tensor [l, l',
-l'']. Every axis also has a constant function, which puts two operators at the same time. So
+where z₁₂ = z₁ + z₂. With each denominator expanded in its IR, that is a tensor of rank
+three. Every axis also has a constant function, which puts two operators at the same time. So
 the same tensors hold the functions of three and of two times. The middle axis has one more,
 for z₁₂ = 0: there an order and its rotation by two are the halves of a divided difference.
 """
 
 from collections.abc import Sequence
 from functools import partial
-from itertools import combinations, pairwise, permutations
+from itertools import combinations, permutations
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,11 +27,12 @@ from irjax.embedding.response.eigenstates import (
 )
 from irjax.embedding.response.pairs import C_DAGGER, C, Kind, Paths, paths_of, paths_or_none
 from irjax.linalg import host
+from irjax.linalg.batches import Footprint, mapped
 from irjax.linalg.stacks import adjoint
 from irjax.offline.lines import Resolvent, resolvent_of
 
 _EPS = 1e-13
-_POINTS_AT_ONCE, _MATRICES_AT_ONCE, _LONGEST_RUN = 2**15, 2**9, 2**8
+_POINTS_AT_ONCE, _MATRICES_AT_ONCE, _LONGEST_RUN = 2**11, 2**7, 2**8
 _MIXED: tuple[Kind, ...] = (C, C_DAGGER), (C_DAGGER, C)
 
 
@@ -133,7 +134,8 @@ def _of_two_blocks(
     def between_halves(p: int, factor: Any, q: int = 0) -> Any:
         return xp.matmul(halves[p] * (weights * factor), adjoint(halves[q]))
 
-    moving = host.in_turn(partial(between_halves, 0), _coefficients(bosons, -spacing, 1)[0])
+    factors = _coefficients(bosons, -spacing, 1)[0]
+    moving = mapped(partial(between_halves, 0), Footprint(4 * halves[0].nbytes + 1), factors)
     plane = between_halves(0, secant[0])
     if len(secant) > 1:
         slopes = between_halves(1, secant[1]) + between_halves(2, secant[2])
@@ -220,26 +222,49 @@ class _Axis(NamedTuple):
 
 
 def _contracted(tensor: Any, axes: list[_Axis]) -> Any:
-    """Points that share a frequency share the costly step, in runs of one length."""
-    order = np.argsort([len(x.functions) for x in axes]).tolist()
-    tensor, (shared, left, right) = tensor.transpose(order), (axes[x] for x in order)
-    counts = np.bincount(shared.index)
-    length = min(-(-len(shared.index) // len(counts)), _LONGEST_RUN)
+    """Points that share two frequencies share all but the last product."""
+
+    def distinct_pairs(last: int) -> tuple[Any, ...]:
+        a, b = sorted({0, 1, 2} - {last}, key=lambda x: len(axes[x].functions))
+        count = len(axes[b].functions)
+        pairs, index = np.unique(axes[a].index * count + axes[b].index, return_inverse=True)
+        return np.divmod(pairs, count), index, (a, b, last)
+
+    pairs, index, order = min(map(distinct_pairs, range(3)), key=lambda x: len(x[0][0]))
+    first, second, third = host.barrier([axes[x].functions for x in order])
+    rows = _on_two_axes(tensor.transpose(order), first, second, *pairs)
+    last = axes[order[2]].index
+    return xp.concatenate(
+        [
+            xp.einsum("pl,pl->p", rows[index[part]], third[last[part]])
+            for part in _parts(len(index), _POINTS_AT_ONCE)
+        ]
+    )
+
+
+def _on_two_axes(tensor: Any, first: Any, second: Any, i: Any, j: Any) -> Any:
+    """first[i] second[j] tensor, for ascending i. A run of one i is one product."""
+    counts = np.bincount(i)
+    length = min(-(-len(i) // len(counts)), _LONGEST_RUN)
     runs = -(-counts // length)
-    gaps = length * (np.cumsum(runs) - runs) - (np.cumsum(counts) - counts)
-    ranks = np.argsort(np.argsort(shared.index, kind="stable"))
-    places = ranks + gaps[shared.index]
-    points = np.zeros(runs.sum() * length, int)
-    points[places] = np.arange(len(places))
+    starts, earlier = length * (np.cumsum(runs) - runs), np.cumsum(counts) - counts
+    places, points = (
+        np.arange(len(i)) + (starts - earlier)[i],
+        np.zeros(runs.sum() * length, int),
+    )
+    points[places] = np.arange(len(i))
     points = points.reshape(-1, length)
-    tables = host.barrier([x.functions for x in (shared, left, right)])
 
     def of(points: Any) -> Any:
-        u = tables[0][shared.index[points[:, 0]]]
+        u = first[i[points[:, 0]]]
         real, imaginary = (xp.tensordot(x, tensor, 1) for x in (u.real, u.imag))
-        rows = xp.matmul(tables[1][left.index[points]], real + 1j * imaginary)
-        return xp.sum(rows * tables[2][right.index[points]], axis=-1).ravel()
+        return xp.matmul(second[j[points]], real + 1j * imaginary).reshape(points.size, -1)
 
     step = min(_POINTS_AT_ONCE // length, _MATRICES_AT_ONCE)
-    cuts = pairwise(range(0, len(points) + step, step))
-    return xp.concatenate([of(points[a:b]) for a, b in cuts])[places]
+    return xp.concatenate([of(points[x]) for x in _parts(len(points), step)])[places]
+
+
+def _parts(count: int, most: int) -> list[slice]:
+    """JAX takes longer ones, since each is compiled."""
+    step = most if host.is_active() else 64 * most
+    return [slice(x, x + step) for x in range(0, count, step)]

@@ -26,7 +26,7 @@ CHANNELS = {
     "charge": Product(_PARTICLE_HOLE, ((1, _EQUAL), (1, _OPPOSITE))),
     "pairing": Product((C, C, C_DAGGER, C_DAGGER), ((1, (UP, DOWN, DOWN, UP)),)),
 }
-_BYTES_OF_A_POINT = 400
+_BYTES_OF_A_POINT = 4000
 _ROUNDING, _MOST_ERROR = 1e-14, 1e-3  # of the tensors; and of a vertex, as a share of U
 Integers = Annotated[Any, "*n"]
 

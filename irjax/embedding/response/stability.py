@@ -83,5 +83,5 @@ class Unstable(ValueError):
 
 def holds_on(lambda_: float, medium: Medium, solved: Any, eigenvalue: Any) -> Any:
     """Where there is a χ, along its axis of q."""
-    holds = solved & (eigenvalue < 1) & (needed_window(medium) <= lambda_)
+    holds = xp.asarray(solved).all() & (eigenvalue < 1) & (needed_window(medium) <= lambda_)
     return holds & (True if medium.has_momenta else exists(medium))

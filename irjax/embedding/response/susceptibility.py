@@ -6,11 +6,11 @@ from typing import Annotated, Any
 import jax
 import numpy as np
 
-from irjax._arrays import is_traced, nan_unless, xp
+from irjax._arrays import is_traced, nan_unless, required, xp
 from irjax._checks import flag, matsubara_indices
 from irjax.embedding.response import ladder, limits
 from irjax.embedding.response.eigenstates import most_populated
-from irjax.embedding.response.medium import Medium, medium_of, window_of
+from irjax.embedding.response.medium import Medium, exists, medium_of, window_of
 from irjax.embedding.response.stability import Unstable, holds_on
 from irjax.embedding.results import DmftResult
 from irjax.kspace.mesh import checked_momenta
@@ -18,7 +18,8 @@ from irjax.linalg import host
 
 SPIN_OF = {"charge": 0, "spin": 1}
 _MOST_FREQUENCIES = 1000
-_REAL = 1e-7  # an imaginary part below this share is the method's error
+_BELOW_ZERO = 1e-2
+_REAL = 1e-6  # an imaginary part below this share is the method's error
 
 
 def susceptibility(
@@ -44,7 +45,7 @@ def susceptibility(
         by_orbital: Give χ_aa,bb as [..., a, b], and not its sum.
     """
     chi = complex_susceptibility(result, channel, m, q, flag(by_orbital, "by_orbital"))
-    return chi if by_orbital else real_if_it_is(chi)
+    return chi if by_orbital else real_if_it_is(chi, m)
 
 
 def complex_susceptibility(
@@ -66,7 +67,12 @@ def complex_susceptibility(
     fixed, (eigenvalue, index) = host.values_of((medium, static.leading))
     if not is_traced(eigenvalue) and float(eigenvalue) >= 1:
         raise Unstable(medium, channel, eigenvalue, index)
-    holds = host.run(partial(holds_on, lambda_), fixed, solved, eigenvalue)
+    is_positive = required(
+        host.run(_is_positive, fixed, host.values_of(static.chi)),
+        "The static susceptibility comes out negative, so the bath is too small for it. "
+        "Raise bath or the temperature.",
+    )
+    holds = host.run(partial(holds_on, lambda_), fixed, (solved, is_positive), eigenvalue)
     parts = [static.chi]
     if len(distinct) > 1:
         parts.append(solution_of(medium, channel, distinct[1:].tolist(), lambda_, q).chi)
@@ -82,6 +88,11 @@ def checked_medium(result: Any, channel: Any) -> tuple[Medium, Any]:
     medium, solved = medium_of(result)
     for impurity in medium.impurities:
         limits.require_diagonalisable(impurity, medium.beta)
+        if impurity.n_orbitals == len(impurity.v):
+            raise ValueError(
+                "The response is expanded in that of the bath, but this impurity has none. "
+                "Raise bath, or for one band use bethe_salpeter."
+            )
     return medium, solved
 
 
@@ -113,6 +124,15 @@ def leading_eigenvalue(result: Any, channel: str) -> tuple[Medium, Any, Any]:
     return medium, eigenvalue, index
 
 
+def _is_positive(medium: Medium, chi: Any) -> Any:
+    """In a gap, a bath may leave it a little below zero."""
+    total = chi.sum(axis=(-2, -1)).real * (True if medium.has_momenta else exists(medium))
+    return ~(
+        total.min(initial=0)
+        < -_BELOW_ZERO * (xp.abs(total).max(initial=0) + medium.beta / 100)
+    )
+
+
 def _assembled(
     shape: tuple[int, ...],
     by_orbital: bool,
@@ -128,9 +148,9 @@ def _assembled(
     return chi if by_orbital else chi.sum(axis=(-2, -1))
 
 
-def real_if_it_is(chi: Any) -> jax.Array:
+def real_if_it_is(chi: Any, m: Any) -> jax.Array:
     """It is complex at ω ≠ 0 if the bands have neither inversion nor time reversal."""
-    is_real = host.run(_is_real, host.values_of(chi))
+    is_real = host.run(_is_real, host.values_of(chi)) if np.any(m) else np.True_
     if not is_traced(is_real) and not is_real:
         return chi
     return host.run_with_derivatives(_real_part, chi, is_real)
