@@ -30,7 +30,7 @@ from irjax.lattice.result import Result
 from irjax.linalg.spin_matrices import with_spin
 from irjax.sampling.basis_set import FiniteTempBasisSet
 
-_ONE_SHOT = "rpa", "second-order", "tpsc"
+_ONE_SHOT = "rpa", "second-order", "tpsc", "dual-fermions"
 _BUILT_IN = "hartree-fock", "gf2", "gw", "flex"
 _MOST_CELLS = 8
 # From the strength of a field to the result in it, and half of what that field couples to.
@@ -77,7 +77,7 @@ def static_susceptibility(
     result = solver(model, bases, **keywords)
     if getattr(result, "method", None) in _ONE_SHOT:
         raise ValueError(
-            f"{result.method} is not self-consistent, so a field does not probe it. Its own "
+            f"{result.method} is not self-consistent in all its parts. Its own "
             "susceptibilities are chi_spin_iw and chi_charge_iw."
         )
     unconverged = "The solver has not converged, so there is no susceptibility."
@@ -133,6 +133,7 @@ def _wave(model: Any, q: Any) -> tuple[tuple[int, ...], Any]:
     if not getattr(model, "mesh", ()) or is_traced(q):
         raise ValueError("q needs a model with a k mesh, and may not be traced.")
     q = np.asarray(checked_momenta(q, model.mesh, "q"))
+    q = q.ravel() if q.size == len(model.mesh) else q
     steps = q * np.array(model.mesh) / (2 * np.pi)
     if q.ndim != 1 or np.abs(steps - steps.round()).max() > 1e-6:
         raise ValueError(

@@ -17,7 +17,7 @@ _MOMENTA, _ENERGIES = 61, 201
 
 
 def susceptibility_record(result: embedding.DmftResult) -> dict[str, Any]:
-    """A channel that is unstable has only its eigenvalue and wave vector."""
+    """A channel that is unstable has only its wave vector."""
     record = {}
     for channel in _CHANNELS:
         progress(f"susceptibility of the {channel}")

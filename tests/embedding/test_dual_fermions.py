@@ -55,6 +55,17 @@ def test_on_a_ring_it_is_nearer_to_the_exact_answer_than_dmft(sites, u, mu, shar
     )
 
 
+def test_electrons_and_holes_agree_and_nothing_is_left_without_u():
+    bases = hubbard(4, 4.0, 0.8).choose_bases(1.0)
+    few, many, free = (
+        embedding.dual_fermions(hubbard(4, *x), bases, bath=3, frequencies=12)
+        for x in ((4.0, 0.8), (4.0, 1.2), (0.0, 0.8))
+    )
+    assert float(many.energy - few.energy) == pytest.approx(4 * 0.2)
+    assert free.converged
+    assert np.abs(free.sigma_iw).max() < 1e-8
+
+
 def test_more_frequencies_change_little(tmp_path):
     model = hubbard(4, 4.0, 0.9)
     bases = model.choose_bases(2.0)

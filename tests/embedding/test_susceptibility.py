@@ -211,6 +211,26 @@ def test_beyond_an_instability_there_is_no_number():
     assert (np.asarray(embedding.susceptibility(cold, "charge")) > 0).all()
 
 
+@pytest.mark.parametrize(("u", "beta"), [(20.0, 40.0), (12.0, 25.0)])
+def test_a_doped_mott_insulator_orders_where_chi_diverges(u, beta):
+    """Its kernel has a complex pair until just before."""
+    model = embedding.Bethe(u, filling=0.95)
+    bases = model.choose_bases(beta, 1e-12)
+    found = embedding.ordering_temperature(model, bases, bath=3)
+
+    def at(share):
+        there = bases.rescale(1 / (share * found.temperature))
+        return embedding.dmft(model, there, bath=3, start=found.state)
+
+    near, far = (1 / float(embedding.susceptibility(at(x))[1]) for x in (1.001, 1.002))
+    assert far == pytest.approx(2 * near, rel=0.01)
+    with pytest.raises(ValueError, match="unstable"):
+        embedding.susceptibility(at(0.99))
+    assert embedding.bethe_salpeter(at(1.02), eps=1e-7).chi[1] > 0
+    with pytest.warns(RuntimeWarning, match="unstable"):
+        embedding.bethe_salpeter(at(0.98), eps=1e-7)
+
+
 def test_a_magnet_sets_in_at_the_ordering_temperature():
     model = embedding.Bethe(4.0, filling=1.0)
     bases = model.choose_bases(8.0)

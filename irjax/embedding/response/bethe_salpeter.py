@@ -25,6 +25,7 @@ from irjax.embedding.response.impurity_functions import require_channel, shift_o
 from irjax.embedding.response.medium import (
     Medium,
     bubble_of_band,
+    exists,
     local_green,
     local_inverse,
     medium_of,
@@ -32,12 +33,13 @@ from irjax.embedding.response.medium import (
 )
 from irjax.embedding.response.stability import (
     Unstable,
+    distance_to_instability,
     holds_on,
     largest_real,
-    leading_index,
     once_for_equal,
+    orthonormalising,
     wave_vector_of,
-    with_mode,
+    with_slope,
 )
 from irjax.embedding.response.susceptibility import real_if_it_is
 from irjax.embedding.results import DmftResult
@@ -56,10 +58,10 @@ class BetheSalpeterResult:
     """The ladder of one channel.
 
     Attributes:
-        chi: χ(q, iω) of one spin, on the mesh. It is NaN unless `eigenvalue` is below one.
+        chi: χ(q, iω) of one spin, on the mesh. It is NaN if the state is unstable.
         eigenvalue: The largest real one of the static kernel -F (X_q - X), at any q. It
             reaches one at the transition.
-        wave_vector: That q, in radians.
+        wave_vector: The q that is nearest to an instability, or furthest beyond, in radians.
         unknowns: The frequencies ν on which the equation was solved.
         vertex_values: How many values of F that took.
     """
@@ -103,10 +105,10 @@ def bethe_salpeter(
         raise TypeError("vertex must be a function of the channel, n, p and m.")
     equation = Equation.of(result, channel, vertex, eps)
     static, sums = equation.matrices(0)
-    eigenvalue, index = equation.leading(static)
-    value, place = host.values_of((eigenvalue, index))
-    if not is_traced(value) and float(value) >= 1:
-        warn(str(Unstable(equation.medium, channel, value, place)))
+    eigenvalue = host.run_with_derivatives(_eigenvalue, equation.medium, static)
+    value, place = equation.distance(static, with_derivatives=False)
+    if not is_traced(value) and float(value) <= 0:
+        warn(str(Unstable(equation.medium, channel, place)))
     matrices, sums = (static, sums) if m == 0 else equation.matrices(int(m))
     holds = host.run(
         partial(holds_on, equation.reach),
@@ -171,7 +173,7 @@ class Equation(NamedTuple):
                 "use embedding.susceptibility."
             )
         size, remedy = described(medium.mesh), "Use a coarser mesh."
-        require_memory(2e4 * math.prod(medium.mesh), size, "for the ladder", remedy)
+        require_memory(1e5 * math.prod(medium.mesh), size, "for the ladder", remedy)
         (impurity,) = medium.impurities
         is_exact = getattr(result, "_is_diagonalised", True)
         if vertex is None:
@@ -215,9 +217,13 @@ class Equation(NamedTuple):
         inputs = self.medium, nodes.weights, sums, values, local
         return host.run_with_derivatives(f, *inputs), sums
 
-    def leading(self, static: _Matrices) -> tuple[Any, Any]:
-        """The eigenvalue, and the index of its q."""
-        return host.run_with_derivatives(_leading, self.medium, static)
+    def distance(self, static: _Matrices, with_derivatives: bool = True) -> tuple[Any, Any]:
+        """That to an instability, and the index of its q."""
+        nodes, inputs = nodes_of(1, (0,), self.lambda_, self.eps), (self.medium, static)
+        poles = np.pi / (1j * np.pi * nodes.n - nodes.poles[:, None])
+        smooth = np.vstack([np.ones(len(nodes.n)), poles])
+        inputs = inputs if with_derivatives else host.values_of(inputs)
+        return host.run_with_derivatives(partial(_distance, self.eps**0.5), *inputs, smooth)
 
 
 @host.staged
@@ -273,15 +279,31 @@ def _susceptibility(medium: Medium, x: _Matrices, holds: Any) -> Any:
 
 
 @host.staged
-def _leading(medium: Medium, x: _Matrices) -> tuple[Any, Any]:
+def _eigenvalue(medium: Medium, x: _Matrices) -> Any:
     fixed = host.stop_gradient(x)
-    scale = (
-        xp.abs(fixed.weights * fixed.local) ** 0.5
-    )  # it makes the kernel nearly symmetric
+    scale = xp.abs(fixed.weights * fixed.local) ** 0.5  # it balances the kernel
 
-    def steps(x: _Matrices, lattice: Any) -> Any:
+    def kernels(x: _Matrices, lattice: Any) -> Any:
         return -scale[:, None] * x.kernel * ((lattice - x.local) / scale)[:, None]
 
-    values = _over_momenta(lambda lattice: largest_real(steps(fixed, lattice)), fixed)
-    index = leading_index(medium, values)
-    return with_mode(steps(x, x.lattice[index][None])[0], values[index])[0], index
+    values = _over_momenta(lambda lattice: largest_real(kernels(fixed, lattice)), fixed)
+    index = xp.argmax(values.real * exists(host.stop_gradient(medium)))
+    return with_slope(kernels(x, x.lattice[index][None])[0], values[index])
+
+
+@partial(host.staged, static_argnums=0)
+def _distance(
+    independent: float, medium: Medium, x: _Matrices, smooth: Any
+) -> tuple[Any, Any]:
+    """Within the smooth changes of the bath, on which the sparse kernel is symmetric."""
+    metric = host.stop_gradient(xp.abs(x.weights * x.local))
+    bath = xp.matmul(orthonormalising(smooth * metric**0.5, independent), smooth) * x.local
+    bath = bath[bath.any(axis=1)] if host.is_active() else bath
+    sigma = -xp.matmul(bath, x.kernel.T)
+    left = sigma[:, ::-1].conj() * x.weights
+    n = xp.tensordot(x.lattice - x.local, left.T[:, :, None] * sigma.T[:, None], 1)
+    gram, valid = (
+        xp.matmul(sigma.conj() * metric, sigma.T),
+        exists(host.stop_gradient(medium)),
+    )
+    return distance_to_instability(xp.matmul(left, bath.T), n, gram, valid)

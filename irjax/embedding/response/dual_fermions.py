@@ -21,7 +21,7 @@ import jax
 import numpy as np
 from jax.tree_util import Partial
 
-from irjax._arrays import is_traced, xp
+from irjax._arrays import is_traced, nan_unless, xp
 from irjax._checks import require_type, whole_number
 from irjax._memory import require_memory
 from irjax._pytree import pytree
@@ -31,7 +31,12 @@ from irjax.embedding.response import limits
 from irjax.embedding.response.dual_vertices import DualVertices, Rungs, dual_vertices
 from irjax.embedding.response.impurity_functions import of_impurity
 from irjax.embedding.response.medium import medium_of
-from irjax.embedding.response.stability import largest_real, once_for_equal, with_mode
+from irjax.embedding.response.stability import (
+    distance_to_instability,
+    largest_real,
+    once_for_equal,
+    with_slope,
+)
 from irjax.embedding.results import DmftResult
 from irjax.engine import driver
 from irjax.engine.dyson import green
@@ -44,6 +49,7 @@ from irjax.iterative.keywords import LoopKeywords, shared_keywords
 from irjax.kspace.mesh import described, to_momenta, to_sites
 from irjax.lattice import self_consistency
 from irjax.lattice.approximation import FIRST_DISTANCE, guarded, scale_of
+from irjax.lattice.band import Band
 from irjax.lattice.diagrams import diagrams_of
 from irjax.lattice.gf2 import GF2
 from irjax.lattice.grid import symmetrised
@@ -98,13 +104,16 @@ def dual_fermions(
     medium, solved = medium_of(local)
     two = of_impurity(medium.impurities[0], medium.beta, medium.lambda_)
     theory = DualFermions(dual_vertices(two, bases.basis_f, size), local.sigma_iw, solved)
-    problem = replace(problem_of(model, grid.axis, settings, symmetric=True), noise=_NOISE)
+    problem = problem_of(model, grid.axis, settings, symmetric=True)
+    problem = replace(problem, model=_Band(**vars(problem.model)), noise=_NOISE)
     job = driver.Job(
         problem, Partial(_start, host.values_of(theory)), Partial(_result, theory)
     )
     result, complaint = driver.run(job, theory, bases, None)
     if complaint:
         warn(complaint)
+    elif not is_traced(result.converged) and not result.converged:
+        warn("Not converged: a ladder is beyond its instability. Raise the temperature.")
     return result
 
 
@@ -120,6 +129,14 @@ def _checked_size(frequencies: Any, bases: FiniteTempBasisSet) -> int:
             "Raise the temperature, or accept fewer by giving frequencies."
         )
     return size
+
+
+@pytree
+class _Band(Band):
+    @property
+    def sigma_scale(self) -> Any:
+        """The impurity's Σ is a difference of inverses of G."""
+        return self.unit**2
 
 
 class _Dual(NamedTuple):
@@ -184,7 +201,21 @@ class DualFermions(Theory):
 
         values = once_for_equal(in_channels, fixed)
         q, channel = xp.divmod(xp.argmax(values.real), 2)
-        return with_mode(-rungs.vertex[channel] * bubbles[q], values[q, channel])[0]
+        return with_slope(-rungs.vertex[channel] * bubbles[q], values[q, channel])
+
+    def is_stable(self, problem: Problem, g: _Dual) -> Any:
+        """A pair of complex eigenvalues may have slipped past the guard."""
+        own, problem, g = host.stop_gradient((self, problem, g))
+        rungs = jax.tree.map(itemgetter(0), own.vertices.of_sigma)
+        bubbles = _bubbles(problem, g, rungs)
+        scale = xp.abs(bubbles).max(axis=0) ** 0.5
+
+        def distance(vertex: Any) -> Any:
+            left = scale[:, None] * vertex[::-1]
+            n = xp.matmul(left * bubbles[:, None], vertex * scale)
+            return distance_to_instability(-left * scale, n)[0]
+
+        return ~(xp.stack(list(map(distance, rungs.vertex))).min() <= 0)
 
     def ladders(self, problem: Problem, g: _Dual, scale: Any) -> Any:
         """Their Σ̃[ν, k], less the second order in U."""
@@ -279,10 +310,13 @@ def _result(
     scale = scale_of(1 - xp.maximum(stoner, _HARMLESS), x.sigma.log_distance)
     chi = own.susceptibilities(problem, dual, scale).reshape(*result.chi0_iw.shape, 2)
     static = (x.sigma.fock - problem.model.h).mean()
+    is_stable = own.is_stable(problem, dual)
+    chi, converged = nan_unless(is_stable, chi), result.converged & own.is_solved & is_stable
     return replace(
         result,
-        converged=result.converged & own.is_solved,
-        energy=result.energy + static * result.filling / 2,
+        converged=converged,
+        # Counted from half filling, so that electrons and holes agree.
+        energy=result.energy + static * (result.filling - 1) / 2,
         stoner=stoner,
         sigma_exchange=result.sigma_exchange + static,
         chi_spin_iw=chi[..., 0],

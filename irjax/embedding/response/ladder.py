@@ -30,17 +30,13 @@ from irjax.embedding.response.medium import (
     Medium,
     at_wave_vectors,
     bubble_of_band,
+    exists,
     in_cell,
     in_real_space,
     local_inverse,
     propagators,
 )
-from irjax.embedding.response.stability import (
-    largest_real,
-    leading_index,
-    once_for_equal,
-    with_mode,
-)
+from irjax.embedding.response.stability import distance_to_instability, orthonormalising
 from irjax.embedding.response.three_point import Changes, Fields
 from irjax.kspace.mesh import at_momenta, described
 from irjax.linalg import host
@@ -53,7 +49,6 @@ _EPS = 1e-11
 _INDEPENDENT = 1e-6  # the least part of a δΔ that the others may leave over
 # Where Σ hardly responds, A is all rounding. Then the least-squares fit of δΔ decides.
 _FIT = 1e-9j
-_NEAR = 0.05  # how far the stationary eigenvalue may be from the plain one
 _NUMBERS_AT_ONCE = 2**22
 _COPIES = 8
 
@@ -119,9 +114,9 @@ def responses(
 
 class Solution(NamedTuple):
     chi: Any  # [ω, q, a, b], between the densities of the orbitals
-    # If it is static: the leading eigenvalue, and the index of its q. Any that were asked
-    # for follow those of the mesh.
-    leading: Any
+    # If it is static: the distance to an instability, and the index of its q. Any that were
+    # asked for follow those of the mesh.
+    distance: Any
 
 
 @partial(host.staged, static_argnums=0)
@@ -138,12 +133,12 @@ def solved(
         chi = medium.beta * _susceptibility(local, asked)
         if not is_static:
             return chi, None
-        return chi, _leading(
+        return chi, _distance(
             medium, local, on_mesh if q is None else xp.vstack([on_mesh, asked])
         )
 
-    chi, leading = host.in_turn(at_frequency, at, changes)
-    return Solution(chi, jax.tree.map(itemgetter(0), leading))
+    chi, distance = host.in_turn(at_frequency, at, changes)
+    return Solution(chi, jax.tree.map(itemgetter(0), distance))
 
 
 class _Vertices(NamedTuple):
@@ -152,7 +147,7 @@ class _Vertices(NamedTuple):
     sigma: Any
     left_sigma: Any
     fit: Any  # ⟨fit X δΔ⟩ are the coefficients of any δΔ
-    local: Any  # ⟨σ X σ⟩ and ⟨σ X δΔ⟩, and ⟨fit X σ⟩
+    local: Any  # ⟨σ X σ⟩, ⟨σ X δΔ⟩, ⟨fit X σ⟩, and the overlaps of the σ
 
 
 def _vertices(
@@ -179,8 +174,10 @@ def _vertices(
     (sigma, bath), (left, left_bath) = of_side(h, changes[0]), of_side(h.conj(), changes[1])
     sizes = norm(g, (1, 2))
     metric = host.stop_gradient(xp.abs(weights) * sizes * sizes[::-1])[:, None, None]
-    mix = _orthonormalising(bath * metric**0.5)
-    left_mix = mix.conj() if is_static else _orthonormalising(left_bath * metric**0.5)
+    mix = orthonormalising(bath * metric**0.5, _INDEPENDENT)
+    left_mix = (
+        mix.conj() if is_static else orthonormalising(left_bath * metric**0.5, _INDEPENDENT)
+    )
     if host.is_active():
         count = max(np.sum(x.any(axis=1)) for x in (mix, left_mix))
         mix, left_mix = mix[:count], left_mix[:count]
@@ -197,17 +194,9 @@ def _vertices(
         between(left, times_bubble(bath, g)),
         between(fit, dressed),
     )
+    gram = xp.einsum("fnab,gnab->fg", sigma.conj() * metric, sigma)
     flat = (x.reshape(*x.shape[:2], -1) for x in (sigma, left, fit))
-    return _Vertices(*flat, xp.stack(local))  # type: ignore[call-arg]
-
-
-def _orthonormalising(functions: Any) -> Any:
-    """Its last rows are zero if the functions are dependent."""
-    rows = host.stop_gradient(functions).reshape(len(functions), -1)
-    sizes = norm(rows, 1)
-    scale = 1 / xp.maximum(sizes, _INDEPENDENT * sizes.max())
-    u, s, _ = xp.linalg.svd(xp.nan_to_num(scale[:, None] * rows), full_matrices=False)
-    return adjoint(u * xp.where(s > _INDEPENDENT, 1 / s, 0)) * scale
+    return _Vertices(*flat, xp.stack([*local, gram]))  # type: ignore[call-arg]
 
 
 def _pairs(medium: Medium) -> list[tuple[int, ...]]:
@@ -281,7 +270,7 @@ def _with_bubble(medium: Medium, zeta: Any, left: Any, right: Any) -> Any:
 
 
 def _susceptibility(local: Any, x: Any) -> Any:
-    (of_sigma, of_bath, of_fit), count = local, local.shape[-1]
+    (of_sigma, of_bath, of_fit, _), count = local, local.shape[-1]
     stationary, fitted, densities = xp.split(x, [count, 2 * count], axis=1)
     a = of_sigma + of_bath - stationary[..., :count]
     a += _FIT * (np.eye(count) + of_fit - fitted[..., :count])
@@ -290,20 +279,7 @@ def _susceptibility(local: Any, x: Any) -> Any:
     return densities[..., count:] + xp.matmul(densities[..., :count], changes)
 
 
-def _leading(medium: Medium, local: Any, x: Any) -> tuple[Any, Any]:
-    """The eigenvalue of -F (X_q - X), which is that of one linearised step of DMFT.
-
-    The fitted step finds the mode, since it has no spurious ones. The stationary quotient
-    then doubles the digits.
-    """
-    (of_sigma, of_bath, of_fit), count = local, local.shape[-1]
-    steps = x[:, count : 2 * count, :count] - of_fit
-    values = once_for_equal(largest_real, host.stop_gradient(steps))
-    index = leading_index(medium, values)
-    plain, mode = with_mode(steps[index], values[index])
-    change, weight = (
-        xp.sum(mode.conj()[:, None] * y * mode).real
-        for y in (x[index, :count, :count] - of_sigma, of_bath)
-    )
-    is_near = xp.abs(change - plain * weight) < _NEAR * xp.abs(weight)
-    return xp.where(is_near, change / xp.where(is_near, weight, 1), plain), index
+def _distance(medium: Medium, local: Any, x: Any) -> tuple[Any, Any]:
+    (of_sigma, of_bath, _, gram), count = local, local.shape[-1]
+    valid = True if medium.has_momenta else exists(host.stop_gradient(medium))
+    return distance_to_instability(of_bath, x[:, :count, :count] - of_sigma, gram, valid)

@@ -21,7 +21,7 @@ from irjax.embedding.response import limits
 from irjax.embedding.response.bethe_salpeter import Equation
 from irjax.embedding.response.impurity_functions import require_channel
 from irjax.embedding.response.stability import wave_vector_of
-from irjax.embedding.response.susceptibility import leading_eigenvalue
+from irjax.embedding.response.susceptibility import distance_of
 from irjax.embedding.results import DmftResult
 from irjax.iterative.convergence import Convergence
 from irjax.iterative.implicit import scalar_root
@@ -34,9 +34,8 @@ from irjax.sampling.basis_set import FiniteTempBasisSet, require_bases
 _MOST_TEMPERATURES = 40
 _FIRST_LAMBDA = 200.0  # over that of the bases: the first β is this over their ω_max
 _STEP = 0.7  # the longest, in ln T
-_TOL = (
-    1e-10  # of DMFT. The eigenvalue is to be within ten times that, and at worst a thousand.
-)
+# That of DMFT. The distance is to end below ten times that, and at worst a thousand.
+_TOL = 1e-10
 _EPS = 1e-8  # of the sums in the pairing channel
 _NOT_TAKEN = "order", "field", "solver", "checkpoint"
 
@@ -50,9 +49,10 @@ class OrderingResult(Convergence):
     Attributes:
         temperature: That of the transition. It is NaN unless `ordered`.
         ordered: Whether there is one above the temperature of the bases.
-        wave_vector: The q of the leading eigenvalue, in radians. A band without momenta
+        wave_vector: The q that is nearest to ordering, in radians. A band without momenta
             has [0] if the order is uniform, and [π] if it is staggered.
-        eigenvalue: That at the last temperature.
+        distance: How far the last state is from the instability: 1 for an impurity on its
+            own, and 0 at the transition. It has no derivative.
         state: The solution there.
     """
 
@@ -61,13 +61,13 @@ class OrderingResult(Convergence):
     temperature: jax.Array
     ordered: jax.Array
     wave_vector: Annotated[jax.Array, "axis"]
-    eigenvalue: jax.Array
+    distance: jax.Array
     state: DmftResult
 
 
 class _Trial(NamedTuple):
     state: DmftResult
-    eigenvalue: Any
+    distance: Any
     wave_vector: Any
 
 
@@ -90,7 +90,7 @@ def ordering_temperature(
         bases: From `model.choose_bases(beta)`, at the lowest temperature to try.
         channel: "spin" or "charge", or for one band "pairing".
         callback: Called after each temperature, with one object that has the attributes
-            `iteration`, `residual`, `temperature` and `eigenvalue`.
+            `iteration`, `residual`, `temperature` and `distance`.
         keywords: For `dmft`, such as `bath`. The default `tol` is 1e-10. With a result as
             `start`, the search begins at its temperature.
     """
@@ -108,7 +108,7 @@ def ordering_temperature(
 
     def attempt(model: Lattice, bases: FiniteTempBasisSet, start: Any) -> _Trial:
         state = dmft(model, bases, start=start, **keywords)
-        return _Trial(state, *_leading(state, channel))
+        return _Trial(state, *_distance(state, channel))
 
     fixed = host.values_of((model, bases, first))
     with warnings.catch_warnings(record=True, action="always") as caught:
@@ -121,37 +121,37 @@ def ordering_temperature(
     return _with_derivatives(attempt, found, model, fixed[1])
 
 
-def _leading(state: DmftResult, channel: str) -> tuple[Any, Any]:
+def _distance(state: DmftResult, channel: str) -> tuple[Any, Any]:
     """The search itself looks at whether the state has converged."""
     state = replace(state, converged=freeze(cast(Any, True)))
     if channel == "pairing":
         equation = Equation.of(state, channel, None, _EPS)
-        medium, (eigenvalue, index) = (
+        medium, (distance, index) = (
             equation.medium,
-            equation.leading(equation.matrices(0)[0]),
+            equation.distance(equation.matrices(0)[0]),
         )
     else:
-        medium, eigenvalue, index = leading_eigenvalue(state, channel)
-    return eigenvalue, host.run(partial(wave_vector_of, medium.mesh), host.values_of(index))
+        medium, distance, index = distance_of(state, channel)
+    return distance, host.run(partial(wave_vector_of, medium.mesh), host.values_of(index))
 
 
 def _with_derivatives(
     attempt: Attempt, found: OrderingResult, model: Lattice, bases: FiniteTempBasisSet
 ) -> OrderingResult:
-    """As the model changes, β follows so that the eigenvalue stays at one."""
+    """As the model changes, β follows so that the distance stays zero."""
 
     def at(beta: jax.Array, model: Lattice, bases: Any, start: DmftResult) -> _Trial:
         return attempt(model, bases.rescale(beta), start)
 
     inputs = model, bases, found.state
-    beta = scalar_root(lambda *x: at(*x).eigenvalue - 1, found.state.beta, *inputs)
+    beta = scalar_root(lambda *x: at(*x).distance, found.state.beta, *inputs)
     beta = differentiable_if(found.ordered, beta)
     state = with_derivative(
         lambda _, *x: change_of(at, *x).state, found.state, beta, *inputs
     )
-    eigenvalue = differentiable_if(found.ordered, found.eigenvalue + 0 * beta)
+    distance = differentiable_if(freeze(cast(Any, False)), found.distance + 0 * beta)
     temperature = nan_unless(found.ordered, 1 / beta)
-    return replace(found, temperature=temperature, eigenvalue=eigenvalue, state=state)
+    return replace(found, temperature=temperature, distance=distance, state=state)
 
 
 def _search(
@@ -175,20 +175,20 @@ def _search(
     def probe(log_beta: Any, carry: Any) -> tuple[Probe, Any]:
         count, residuals, last = carry
         trial = host.cond(count > 0, lambda: tried(log_beta, last.state), lambda: last)
-        eigenvalue, solved, beta = host.as_local(
-            (trial.eigenvalue, trial.state.converged, trial.state.beta)
+        distance, solved, beta = host.as_local(
+            (trial.distance, trial.state.converged, trial.state.beta)
         )
-        residual = xp.abs(eigenvalue - 1)
+        residual = xp.abs(distance)
         report(
             callback,
             count + 1,
             residual=residual,
             temperature=1 / beta,
-            eigenvalue=eigenvalue,
+            distance=distance,
         )
-        is_too_cold = (log_beta >= xp.log(largest_beta)) & (eigenvalue < 1)
-        # With local moments, the eigenvalue is proportional to β.
-        value = xp.log(xp.maximum(eigenvalue, 1e-3))
+        is_too_cold = (log_beta >= xp.log(largest_beta)) & (distance > 0)
+        # With local moments, 1 - distance is proportional to β.
+        value = xp.log(xp.maximum(1 - distance, 1e-3))
         done = ~solved | is_too_cold | (residual <= aim)
         return Probe(value, 1.0, done), (
             count + 1,
@@ -205,31 +205,31 @@ def _search(
         log_beta, (count, residuals, trial) = find_root_carrying(
             probe, first, start, _STEP, 1.0, _MOST_TEMPERATURES
         )
-        eigenvalue, solved, beta = host.as_local(
-            (trial.eigenvalue, trial.state.converged, trial.state.beta)
+        distance, solved, beta = host.as_local(
+            (trial.distance, trial.state.converged, trial.state.beta)
         )
-        ordered = solved & (xp.abs(eigenvalue - 1) <= 100 * aim)
-        is_too_cold = solved & (log_beta >= xp.log(largest_beta)) & (eigenvalue < 1)
+        ordered = solved & (xp.abs(distance) <= 100 * aim)
+        is_too_cold = solved & (log_beta >= xp.log(largest_beta)) & (distance > 0)
         temperature = xp.where(ordered, 1 / beta, np.nan)
         fields: Any = ordered | is_too_cold, count, residuals, temperature, ordered
     fields = freeze(fields) if is_concrete else fields
-    fields += trial.wave_vector, trial.eigenvalue, trial.state
+    fields += trial.wave_vector, trial.distance, trial.state
     return OrderingResult(*fields)
 
 
 def _complaints(found: OrderingResult, channel: str, caught: Any) -> list[str]:
     place = f"at T = {1 / float(found.state.beta):.5g}"
     of_dmft = [f"{x.message} This was {place}." for x in caught]
-    eigenvalue = f"{place}, the eigenvalue is {float(found.eigenvalue):.8g}"
+    distance = f"{place}, the distance to the instability is {float(found.distance):.3g}"
     if found.ordered or not found.state.converged:
         return of_dmft
     if found.converged:
         return [
             *of_dmft,
             f"The {channel} does not order above the temperature of the bases: "
-            f"{eigenvalue}. Choose them at a larger beta.",
+            f"{distance}. Choose them at a larger beta.",
         ]
     return [
-        f"Not converged: after {found.iterations} temperatures, {eigenvalue}. If that is "
-        "near 1, lower tol. If not, the paramagnet jumps to another branch there."
+        f"Not converged: after {found.iterations} temperatures, {distance}. If that is "
+        "near 0, lower tol. If not, the paramagnet jumps to another branch there."
     ]

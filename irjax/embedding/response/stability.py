@@ -1,4 +1,10 @@
-"""The leading eigenvalue of a ladder, and where in the zone it lies."""
+"""Whether a static ladder is stable, and where in the zone it comes nearest to diverging.
+
+Its kernel is M⁻¹N, with Hermitian M = ⟨σ X δΔ⟩ and N = ⟨σ (X_q - X) σ⟩, and χ diverges where
+M - N is singular. M is indefinite, so the kernel has complex pairs of eigenvalues, which may
+pass by one or meet beyond it. What decides is whether M - N has as many negative directions
+as M, which is that of the impurity alone.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -9,12 +15,49 @@ from irjax._arrays import xp
 from irjax.embedding.response.medium import Medium, exists, needed_window
 from irjax.linalg import host
 from irjax.linalg.special import norm
-from irjax.linalg.stacks import eigenvalues, inverse
+from irjax.linalg.stacks import adjoint, eigenvalues, eigh, hermitian, inverse, rotated
 
-# The kernel is symmetric in an indefinite metric, so it may have complex pairs. They pass
-# by one, and never make χ diverge.
-_REAL = 0.05  # the most that noise may give to |Im λ|, as a share of |λ|
+_REAL = 0.02  # the most that noise may give to |Im λ|, as a share of |λ|
 _EQUAL = 1e-8
+# A direction of M may vanish by chance if its σ lies outside the basis. So it counts with at
+# least this share of that σ.
+_LEAST_SHARE, _NEGLIGIBLE = 0.02, 1e-9
+
+
+def distance_to_instability(
+    m: Any, n: Any, gram: Any = 0.0, valid: Any = True
+) -> tuple[Any, Any]:
+    """The least for any n[q], with its index. It is one if N vanishes, and zero at a pole.
+
+    Only there is its derivative exact. `gram` holds the overlaps of the σ.
+    """
+    fixed_m, fixed_n, gram = host.stop_gradient((m, n, gram))
+    levels, axes = eigh(hermitian(fixed_m))
+    sizes = xp.abs(xp.diagonal(rotated(gram + 0 * fixed_m, axes))) ** 0.5
+    axes = axes / xp.maximum(xp.abs(levels), _LEAST_SHARE * sizes + _NEGLIGIBLE) ** 0.5
+    signs = xp.where(levels > 0, 1, -1)  # ascending, as eigenvalues are
+
+    def with_signs(n: Any) -> tuple[Any, Any]:
+        values, vectors = eigh(xp.diag(signs) - hermitian(rotated(n, axes)))
+        return signs * values, vectors
+
+    distances = once_for_equal(lambda x: with_signs(x)[0].min(axis=1), fixed_n)
+    distances = xp.where(valid, distances, np.inf)
+    index = xp.argmax(distances <= distances.min() + _EQUAL)  # the first of equal ones
+    values, vectors = with_signs(fixed_n[index])
+    least = xp.argmin(values)
+    mode = xp.matmul(axes, vectors[:, least])
+    change = signs[least] * ((m - fixed_m) - (n[index] - fixed_n[index]))
+    return distances.min() + xp.sum(mode.conj()[:, None] * change * mode).real, index
+
+
+def orthonormalising(functions: Any, independent: float) -> Any:
+    """The matrix that mixes them. Its last rows are zero if they are dependent."""
+    rows = host.stop_gradient(functions).reshape(len(functions), -1)
+    sizes = norm(rows, 1)
+    scale = 1 / xp.maximum(sizes, independent * sizes.max())
+    u, s, _ = xp.linalg.svd(xp.nan_to_num(scale[:, None] * rows), full_matrices=False)
+    return adjoint(u * xp.where(s > independent, 1 / s, 0)) * scale
 
 
 def largest_real(kernels: Any) -> Any:
@@ -25,22 +68,14 @@ def largest_real(kernels: Any) -> Any:
     return xp.take_along_axis(values, xp.argmax(values.real, axis=1)[:, None], axis=1)[:, 0]
 
 
-def leading_index(medium: Medium, values: Any) -> Any:
-    """The first, if a symmetry makes several equal."""
-    valid = exists(host.stop_gradient(medium))
-    valid = xp.pad(valid, (0, len(values) - len(valid)), constant_values=True)
-    values = xp.where(valid, values.real, -np.inf)
-    return xp.argmax(values >= values.max() - _EQUAL)
-
-
-def with_mode(kernel: Any, value: Any) -> tuple[Any, Any]:
-    """That eigenvalue with its derivative, and its vector, by inverse iteration."""
+def with_slope(kernel: Any, value: Any) -> Any:
+    """That eigenvalue with its derivative, from its vectors by inverse iteration."""
     fixed = host.stop_gradient(kernel)
     resolvent = inverse(fixed - (value + 1e-11j) * np.eye(len(kernel)))
     twice = xp.matmul(resolvent, resolvent)
     right, left = (x[:, xp.argmax(norm(x, 0))] for x in (twice, twice.T))
     slope = xp.sum(left[:, None] * (kernel - fixed) * right) / xp.sum(left * right)
-    return (value + xp.where(value == 0, 0, slope)).real, right / norm(right)
+    return (value + xp.where(value == 0, 0, slope)).real
 
 
 def once_for_equal(f: Callable[[Any], Any], rows: Any) -> Any:
@@ -61,7 +96,7 @@ def wave_vector_of(mesh: tuple[int, ...], index: Any) -> Any:
 class Unstable(ValueError):
     """A state that has no susceptibility, since it would order."""
 
-    def __init__(self, medium: Medium, channel: str, eigenvalue: Any, index: Any) -> None:
+    def __init__(self, medium: Medium, channel: str, index: Any) -> None:
         with host.in_numpy():
             points = np.prod(medium.mesh)
             self.wave_vector = wave_vector_of(medium.mesh, int(index) % points)
@@ -71,17 +106,14 @@ class Unstable(ValueError):
         elif int(index) >= points:
             place = "between the points of the mesh"
         order = channel if channel == "pairing" else f"{channel} order"
-        self.fact = (
-            f"There is no susceptibility: this state is unstable to {order} {place}, with "
-            f"the eigenvalue {float(eigenvalue):.4f}."
-        )
+        self.fact = f"There is no susceptibility: this state is unstable to {order} {place}."
         super().__init__(
             f"{self.fact} Raise the temperature; embedding.ordering_temperature says how "
             "far."
         )
 
 
-def holds_on(lambda_: float, medium: Medium, solved: Any, eigenvalue: Any) -> Any:
+def holds_on(lambda_: float, medium: Medium, solved: Any, distance: Any) -> Any:
     """Where there is a χ, along its axis of q."""
-    holds = xp.asarray(solved).all() & (eigenvalue < 1) & (needed_window(medium) <= lambda_)
+    holds = xp.asarray(solved).all() & (distance > 0) & (needed_window(medium) <= lambda_)
     return holds & (True if medium.has_momenta else exists(medium))

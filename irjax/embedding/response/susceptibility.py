@@ -56,7 +56,7 @@ def complex_susceptibility(
     if q is not None:
         if not medium.has_momenta:
             raise ValueError(
-                "This band has no momenta. Leave q out, or solve a lattice.Hubbard."
+                "This band has no momenta. For any q or a spectrum, solve a lattice.Hubbard."
             )
         q = checked_momenta(q, medium.mesh, "q")
         q, shape = q.reshape(-1, q.shape[-1]), q.shape[:-1]
@@ -64,15 +64,15 @@ def complex_susceptibility(
     lambda_, distinct = window_of(medium), np.union1d(np.abs(m), [0])
 
     static = solution_of(medium, channel, [0], lambda_, q)
-    fixed, (eigenvalue, index) = host.values_of((medium, static.leading))
-    if not is_traced(eigenvalue) and float(eigenvalue) >= 1:
-        raise Unstable(medium, channel, eigenvalue, index)
+    fixed, (distance, index) = host.values_of((medium, static.distance))
+    if not is_traced(distance) and float(distance) <= 0:
+        raise Unstable(medium, channel, index)
     is_positive = required(
         host.run(_is_positive, fixed, host.values_of(static.chi)),
         "The static susceptibility comes out negative, so the bath is too small for it. "
         "Raise bath or the temperature.",
     )
-    holds = host.run(partial(holds_on, lambda_), fixed, (solved, is_positive), eigenvalue)
+    holds = host.run(partial(holds_on, lambda_), fixed, (solved, is_positive), distance)
     parts = [static.chi]
     if len(distinct) > 1:
         parts.append(solution_of(medium, channel, distinct[1:].tolist(), lambda_, q).chi)
@@ -116,12 +116,12 @@ def solution_of(
     )
 
 
-def leading_eigenvalue(result: Any, channel: str) -> tuple[Medium, Any, Any]:
-    """With the index of its q."""
+def distance_of(result: Any, channel: str) -> tuple[Medium, Any, Any]:
+    """That to an instability, with the index of its q."""
     medium = checked_medium(result, channel)[0]
     ladder.require_room(medium, 1, is_traced(medium))
-    eigenvalue, index = solution_of(medium, channel, [0], window_of(medium)).leading
-    return medium, eigenvalue, index
+    distance, index = solution_of(medium, channel, [0], window_of(medium)).distance
+    return medium, distance, index
 
 
 def _is_positive(medium: Medium, chi: Any) -> Any:
