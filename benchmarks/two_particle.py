@@ -107,6 +107,31 @@ def main() -> None:
     )
 
 
+def without_a_peer() -> None:
+    medium, bases = doped()
+    h = np.pad(medium.impurities[0].h, (0, 1))
+    h[0, -1] = h[-1, 0] = 0.1
+    larger = embedding.Medium(embedding.Impurity(h, U), medium.hoppings[..., 0, 0], bases)
+    half, other = (
+        lattice.Hubbard.from_hoppings({(1, 0): 1, (0, 1): 1}, (side, side), 4.0, filling=n)
+        for side, n in ((SIDE, 1.0), (16, 0.9))
+    )
+    warm, cold = (other.choose_bases(beta) for beta in (5.0, 10.0))
+    for name, work in {
+        "two_particle": lambda: embedding.two_particle(medium.impurities[0], bases),
+        "susceptibility with six levels": lambda: embedding.susceptibility(larger),
+        "ordering_temperature": lambda: embedding.ordering_temperature(half, warm),
+        "dual_fermions at β = 5": lambda: embedding.dual_fermions(other, warm),
+        "dual_fermions at β = 10": lambda: embedding.dual_fermions(other, cold),
+        "tpsc at β = 10": lambda: lattice.tpsc(half, cold),
+    }.items():
+        print(f"{name}: {seconds(work):.2f} s", flush=True)
+
+
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    of_irjax() if sys.argv[1:] else main()
+    if sys.argv[1:]:
+        of_irjax()
+    else:
+        main()
+        without_a_peer()

@@ -308,7 +308,7 @@ def test_under_jit_and_vmap(is_sparse):
         ladder = embedding.bethe_salpeter(given, eps=1e-7)
         return ladder.chi[2, 2] + ladder.eigenvalue
 
-    points = np.array([[2.0, 1.0, 0.6], [0.0, 1.0, 0.6], [7.0, 0.01, 1.5]])
+    points = np.array([[2.0, 1.0, 0.6], [0.0, 1.0, 0.6], [6.0, 1.0, 0.05]])
     values, slopes = jax.jit(jax.vmap(jax.value_and_grad(f)))(points)
     assert_close(values[0], f(points[0]), 1e-6)
     assert_close(slopes[0], central_difference(f, points[0], 1e-2), 1e-5)
