@@ -351,3 +351,17 @@ def test_what_is_refused():
             call()
     with pytest.raises(TypeError, match=r"embedding\.dmft"):
         embedding.susceptibility(lattice.rpa(hubbard(4, 1.0, 0.8), bases))
+
+
+@pytest.mark.long
+def test_a_spectrum_differentiates():
+    bases = irjax.FiniteTempBasisSet(1.0, 32.0, 1e-9)
+
+    def f(x):
+        model = lattice.Hubbard.from_hoppings({(1,): 1.0}, (6,), x[0], filling=0.8)
+        result = embedding.dmft(model, bases, bath=2, tol=1e-10)
+        return lattice.structure_factor(result, np.pi, 2.0, accuracy=1e-3)
+
+    x = np.array([2.0])
+    assert_close(jax.grad(f)(x), central_difference(f, x, 1e-3), 1e-3)
+    assert_close(jax.jit(f)(x), f(x), 2e-2)

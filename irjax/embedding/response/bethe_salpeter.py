@@ -105,7 +105,9 @@ def bethe_salpeter(
         raise TypeError("vertex must be a function of the channel, n, p and m.")
     equation = Equation.of(result, channel, vertex, eps)
     static, sums = equation.matrices(0)
-    eigenvalue = host.run_with_derivatives(_eigenvalue, equation.medium, static)
+    eigenvalue = host.run_with_derivatives(
+        _eigenvalue, equation.medium, static, equation.solved
+    )
     value, place = equation.distance(static, with_derivatives=False)
     if not is_traced(value) and float(value) <= 0:
         warn(str(Unstable(equation.medium, channel, place)))
@@ -279,7 +281,7 @@ def _susceptibility(medium: Medium, x: _Matrices, holds: Any) -> Any:
 
 
 @host.staged
-def _eigenvalue(medium: Medium, x: _Matrices) -> Any:
+def _eigenvalue(medium: Medium, x: _Matrices, solved: Any) -> Any:
     fixed = host.stop_gradient(x)
     scale = xp.abs(fixed.weights * fixed.local) ** 0.5  # it balances the kernel
 
@@ -288,7 +290,9 @@ def _eigenvalue(medium: Medium, x: _Matrices) -> Any:
 
     values = _over_momenta(lambda lattice: largest_real(kernels(fixed, lattice)), fixed)
     index = xp.argmax(values.real * exists(host.stop_gradient(medium)))
-    return with_slope(kernels(x, x.lattice[index][None])[0], values[index])
+    return nan_unless(
+        solved, with_slope(kernels(x, x.lattice[index][None])[0], values[index])
+    )
 
 
 @partial(host.staged, static_argnums=0)
