@@ -30,7 +30,7 @@ from irjax.lattice.result import Result
 from irjax.linalg.spin_matrices import with_spin
 from irjax.sampling.basis_set import FiniteTempBasisSet
 
-_ONE_SHOT = "rpa", "second-order", "tpsc", "dual-fermions"
+_NOT_SELF_CONSISTENT = "rpa", "second-order", "tpsc", "dual-fermions"
 _BUILT_IN = "hartree-fock", "gf2", "gw", "flex"
 _MOST_CELLS = 8
 # From the strength of a field to the result in it, and half of what that field couples to.
@@ -75,7 +75,7 @@ def static_susceptibility(
         raise ValueError(f"channel must be 'charge' or 'spin', got {channel!r}.")
     periods, phases = _wave(model, q)
     result = solver(model, bases, **keywords)
-    if getattr(result, "method", None) in _ONE_SHOT:
+    if getattr(result, "method", None) in _NOT_SELF_CONSISTENT:
         raise ValueError(
             f"{result.method} is not self-consistent in all its parts. Its own "
             "susceptibilities are chi_spin_iw and chi_charge_iw."

@@ -25,7 +25,7 @@ from irjax.embedding import Bethe
 from irjax.embedding.continued import Quasiparticles
 from irjax.embedding.dmft import first_bath
 from irjax.embedding.local import site_sizes, with_independent_blocks_apart
-from irjax.embedding.response.limits import MAX_ORBITALS
+from irjax.embedding.response.limits import require_few_orbitals
 from irjax.embedding.starts import STARTS
 from irjax.kspace import paths
 
@@ -106,13 +106,11 @@ def _require_susceptibility(arguments: Namespace, model: Any, order: Any) -> Non
     sizes = site_sizes(
         with_independent_blocks_apart(model) if arguments.bath is None else model
     )
-    most = (MAX_ORBITALS - max(sizes)) // max(sizes)
-    if max(np.add(sizes, first_bath(arguments.bath, sizes))) > MAX_ORBITALS:
-        raise ValueError(
-            f"With --susceptibility an impurity may have {MAX_ORBITALS} orbitals with its "
-            "bath. "
-            + (f"Give --bath {most}." if most > 0 else "Take fewer orbitals on a site.")
-        )
+    try:
+        for size, levels in zip(sizes, first_bath(arguments.bath, sizes), strict=True):
+            require_few_orbitals(size, size + levels)
+    except ValueError as error:
+        raise ValueError(in_flags(str(error))) from None
 
 
 def _model(arguments: Namespace) -> tuple[Any, paths.Path | None]:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from irjax import plot
-from irjax.cli.figures import draw_solution
+from irjax.cli.figures import draw_along_route, draw_solution
 from irjax.cli.saving import panels
 from irjax.cli.susceptibility import draw_structure_factor
 from irjax.embedding import DmftResult
@@ -78,24 +78,14 @@ def _spectra(
 def _bands(
     ax: Any, result: DmftResult, model: Any, route: Path, omega: Any, sigma: Any
 ) -> None:
-    from matplotlib.colors import PowerNorm
-
     k, h = 2 * np.pi * route.momenta[:, : len(model.mesh)], np.asarray(model.h)
     z = omega + 1j * _BLUR * np.ptp(omega)
     a = -np.asarray(green_at(result, k, z, sigma)).imag / np.pi
-    # On a linear scale, the quasiparticles would leave the Hubbard bands dark.
-    shades = PowerNorm(0.5, 0, np.quantile(a, 0.99))
-    image = ax.pcolormesh(
-        route.distances, omega, a.T, cmap="magma", norm=shades, rasterized=True
-    )
-    ax.figure.colorbar(image, extend="max")
+    draw_along_route(ax, route, route.distances, omega, a, 0.99)
     levels = np.linalg.eigvalsh(host.run(at_momenta, h[None], k)[:, 0])
     on_mesh = np.linalg.eigvalsh(h)
     count = on_mesh.size * float(result.filling) / (2 * len(result.occupations))
     mu = float(host.run(of_levels, on_mesh, result.beta, count))
     ax.plot(route.distances, levels - mu, "c", lw=0.7)
-    ax.set_xticks(
-        route.corners, route.labels, fontsize=None if len(route.labels[1]) < 4 else 7
-    )
     ax.set(ylabel=r"$\omega$ in eV", ylim=omega[[0, -1]])
     ax.set_title(r"$A(k, \omega)$, and the bands of DFT")

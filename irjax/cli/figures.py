@@ -7,6 +7,7 @@ import numpy as np
 from irjax import MatsubaraSampling, plot
 from irjax._units import HARTREE
 from irjax.cli.saving import panels
+from irjax.kspace.paths import Path as Route
 
 _NAMED_PAIRS = 10  # as many as there are colours
 _BROADENING = 0.3  # eV
@@ -245,3 +246,19 @@ def _gap_against_frequency(ax: Any, found: Any) -> None:
         ax.set_title(f"at $T_c$ = {found.tc:.4g} K")
     else:
         ax.set_title(f"at {found.floor:g} K, still above any $T_c$")
+
+
+def draw_along_route(
+    ax: Any, route: Route, distances: Any, omega: Any, values: Any, quantile: float
+) -> None:
+    """values[momentum, ω], up to that quantile. A linear scale would hide the weak parts."""
+    from matplotlib.colors import PowerNorm
+
+    shades = PowerNorm(0.5, 0, np.quantile(values, quantile))
+    image = ax.pcolormesh(
+        distances, omega, values.T, cmap="magma", norm=shades, rasterized=True
+    )
+    ax.figure.colorbar(image, extend="max")
+    ax.set_xticks(
+        route.corners, route.labels, fontsize=None if len(route.labels[1]) < 4 else 7
+    )

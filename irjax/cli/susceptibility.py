@@ -6,6 +6,7 @@ import numpy as np
 
 from irjax import embedding
 from irjax._warnings import warn
+from irjax.cli.figures import draw_along_route
 from irjax.cli.output import in_flags, progress
 from irjax.embedding.response.spectrum import continued
 from irjax.embedding.response.stability import Unstable
@@ -58,8 +59,6 @@ def draw_structure_factor(
     ax: Any, result: embedding.DmftResult, route: Path | None, reach: float, unit: str
 ) -> None:
     """Of the spin: along the route, or else the staggered one."""
-    from matplotlib.colors import PowerNorm
-
     omega = np.linspace(-0.15, 1, _ENERGIES) * reach
     q = None
     if route is not None:
@@ -74,12 +73,5 @@ def draw_structure_factor(
         ax.plot(omega, values[-1])
         ax.set(xlabel=label, xlim=omega[[0, -1]])
         return
-    shades = PowerNorm(0.5, 0, np.quantile(values, 0.995))
-    image = ax.pcolormesh(
-        route.distances[chosen], omega, values.T, cmap="magma", norm=shades, rasterized=True
-    )
-    ax.figure.colorbar(image, extend="max")
-    ax.set_xticks(
-        route.corners, route.labels, fontsize=None if len(route.labels[1]) < 4 else 7
-    )
+    draw_along_route(ax, route, route.distances[chosen], omega, values, 0.995)
     ax.set(ylabel=label)

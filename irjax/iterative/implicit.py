@@ -192,7 +192,7 @@ def root_at_zero(
     return _root(Program.of(equations, zero), zero, solver)
 
 
-def scalar_root(f: Callable[..., jax.Array], x: jax.Array, *inputs: Any) -> jax.Array:
+def _scalar_root(f: Callable[..., jax.Array], x: jax.Array, *inputs: Any) -> jax.Array:
     """x, at which f(x, *inputs) is known to vanish, for an f that is a costly solver itself.
 
     One reverse pass gives all its slopes. It must close over nothing traced.
@@ -205,6 +205,19 @@ def scalar_root(f: Callable[..., jax.Array], x: jax.Array, *inputs: Any) -> jax.
         return jnp.asarray(sum(jnp.sum(-force / slope * dp).real for force, dp in terms))
 
     return with_derivative(change_of_root, x, *inputs)
+
+
+def following_root(
+    at: Callable[..., T],
+    excess: Callable[[T], jax.Array],
+    x: jax.Array,
+    is_root: jax.Array,
+    value: T,
+    *inputs: Any,
+) -> tuple[jax.Array, T]:
+    """x and `value` = at(x, *inputs), as x moves with the inputs to keep the excess zero."""
+    x = differentiable_if(is_root, _scalar_root(lambda *y: excess(at(*y)), x, *inputs))
+    return x, with_derivative(lambda _, *y: change_of(at, *y), value, x, *inputs)
 
 
 def _root(equations: Program, x: jax.Array, solver: Partial) -> jax.Array:

@@ -25,7 +25,7 @@ from irjax.lattice.models import checked_grid, problem_of, require_room
 from irjax.lattice.result import Result
 from irjax.linalg import host
 from irjax.sampling.basis_set import FiniteTempBasisSet
-from irjax.sampling.half_axis import HalfAxis, half_axis
+from irjax.sampling.half_axis import HalfAxis
 
 _COPIES = 12
 
@@ -61,12 +61,12 @@ def tpsc(model: Hubbard, bases: FiniteTempBasisSet) -> TpscResult:
     model, and in β through `bases.rescale`.
     """
     require_type(model, Hubbard, "TPSC is for one band: model must be a lattice.Hubbard")
-    require_room(model, checked_grid("tpsc", model, bases, None), _COPIES, "TPSC")
+    grid = checked_grid("tpsc", model, bases, None)
+    require_room(model, grid, _COPIES, "TPSC")
     problem = "TPSC is for a repulsion, but U is negative. Use gf2 or flex."
     model = model._replace(u=inspected(model.u, lambda u: u >= 0, problem))
-    axis = half_axis(bases.basis_f)
-    light = axis.size * model.dispersion.size <= host.HEAVY
-    result: TpscResult = host.run_with_derivatives(_solved, model, axis, light=light)
+    light = grid.axis.size * model.dispersion.size <= host.HEAVY
+    result: TpscResult = host.run_with_derivatives(_solved, model, grid.axis, light=light)
     result = in_basis(result, bases.basis_f)
     if not is_traced(result.converged) and not result.converged:
         fault = window_fault(result.diagnosis)

@@ -11,11 +11,10 @@ import numpy as np
 
 from irjax._arrays import freeze, is_single_precision, is_traced, nan_unless, xp
 from irjax._checks import positive_number
-from irjax._derivatives import change_of, differentiable_if, with_derivative
 from irjax._pytree import pytree
 from irjax._warnings import warn
 from irjax.iterative.convergence import Convergence
-from irjax.iterative.implicit import scalar_root
+from irjax.iterative.implicit import following_root
 from irjax.iterative.iteration import report
 from irjax.iterative.keywords import Callback
 from irjax.iterative.root import Probe, find_root_carrying
@@ -141,11 +140,13 @@ def _with_derivatives(
     def at(beta: jax.Array, model: Lattice, bases: Any, start: Result) -> _Trial:
         return attempt(model, bases.rescale(beta), start)
 
-    inputs = model, bases, found.state
-    beta = scalar_root(lambda *x: at(*x).gap.eigenvalue - 1, found.state.beta, *inputs)
-    beta = differentiable_if(found.superconducting, beta)
-    state, gap = with_derivative(
-        lambda _, *x: change_of(at, *x), _Trial(found.state, found.gap), beta, *inputs
+    beta, (state, gap) = following_root(
+        at,
+        lambda trial: trial.gap.eigenvalue - 1,
+        found.state.beta,
+        found.superconducting,
+        _Trial(found.state, found.gap),
+        *(model, bases, found.state),
     )
     return replace(
         found, tc=nan_unless(found.superconducting, 1 / beta), state=state, gap=gap

@@ -108,7 +108,7 @@ def bethe_salpeter(
     eigenvalue = host.run_with_derivatives(
         _eigenvalue, equation.medium, static, equation.solved
     )
-    value, place = equation.distance(static, with_derivatives=False)
+    value, place = equation.distance(host.values_of(static))
     if not is_traced(value) and float(value) <= 0:
         warn(str(Unstable(equation.medium, channel, place)))
     matrices, sums = (static, sums) if m == 0 else equation.matrices(int(m))
@@ -219,13 +219,13 @@ class Equation(NamedTuple):
         inputs = self.medium, nodes.weights, sums, values, local
         return host.run_with_derivatives(f, *inputs), sums
 
-    def distance(self, static: _Matrices, with_derivatives: bool = True) -> tuple[Any, Any]:
+    def distance(self, static: _Matrices) -> tuple[Any, Any]:
         """That to an instability, and the index of its q."""
-        nodes, inputs = nodes_of(1, (0,), self.lambda_, self.eps), (self.medium, static)
+        nodes = nodes_of(1, (0,), self.lambda_, self.eps)
         poles = np.pi / (1j * np.pi * nodes.n - nodes.poles[:, None])
         smooth = np.vstack([np.ones(len(nodes.n)), poles])
-        inputs = inputs if with_derivatives else host.values_of(inputs)
-        return host.run_with_derivatives(partial(_distance, self.eps**0.5), *inputs, smooth)
+        inputs = host.values_of(self.medium), static, smooth
+        return host.run_with_derivatives(partial(_distance, self.eps**0.5), *inputs)
 
 
 @host.staged
@@ -306,8 +306,5 @@ def _distance(
     sigma = -xp.matmul(bath, x.kernel.T)
     left = sigma[:, ::-1].conj() * x.weights
     n = xp.tensordot(x.lattice - x.local, left.T[:, :, None] * sigma.T[:, None], 1)
-    gram, valid = (
-        xp.matmul(sigma.conj() * metric, sigma.T),
-        exists(host.stop_gradient(medium)),
-    )
-    return distance_to_instability(xp.matmul(left, bath.T), n, gram, valid)
+    gram = xp.matmul(sigma.conj() * metric, sigma.T)
+    return distance_to_instability(xp.matmul(left, bath.T), n, gram, exists(medium))

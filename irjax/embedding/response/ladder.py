@@ -281,5 +281,5 @@ def _susceptibility(local: Any, x: Any) -> Any:
 
 def _distance(medium: Medium, local: Any, x: Any) -> tuple[Any, Any]:
     (of_sigma, of_bath, _, gram), count = local, local.shape[-1]
-    valid = True if medium.has_momenta else exists(host.stop_gradient(medium))
+    valid = exists(host.stop_gradient(medium))
     return distance_to_instability(of_bath, x[:, :count, :count] - of_sigma, gram, valid)

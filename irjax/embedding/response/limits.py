@@ -23,6 +23,16 @@ def require_double_precision() -> None:
         )
 
 
+def require_few_orbitals(interacting: int, orbitals: int) -> None:
+    if orbitals > MAX_ORBITALS:
+        most = (MAX_ORBITALS - interacting) // interacting
+        raise ValueError(
+            f"Two-particle functions need every eigenstate, so an impurity may have "
+            f"{MAX_ORBITALS} orbitals with its bath, and not {orbitals}. "
+            + (f"In DMFT, give bath={most} or less." if most > 0 else "")
+        )
+
+
 def require_diagonalisable(impurity: Impurity, beta: Any) -> None:
     orbitals = impurity.n_orbitals
     if impurity.h.ndim > 2:
@@ -30,13 +40,7 @@ def require_diagonalisable(impurity: Impurity, beta: Any) -> None:
             "Spin and charge are separate channels only if h is the same for both spins. "
             "Give it as [i, j], and use jax.vmap for several impurities."
         )
-    if orbitals > MAX_ORBITALS:
-        most = (MAX_ORBITALS - len(impurity.v)) // len(impurity.v)
-        raise ValueError(
-            f"Two-particle functions need every eigenstate, so an impurity may have "
-            f"{MAX_ORBITALS} orbitals with its bath, and not {orbitals}. "
-            + (f"In DMFT, give bath={most} or less." if most > 0 else "")
-        )
+    require_few_orbitals(len(impurity.v), orbitals)
     # The operators of every orbital between all blocks, which JAX pads to the largest.
     in_jax = is_traced(impurity, beta)
     needed = 8 * orbitals**2 * math.comb(orbitals, orbitals // 2) ** 4

@@ -207,9 +207,9 @@ def bubble_of_band(medium: Medium, zeta: Any, is_pair: bool = False) -> Any:
 
 
 def exists(medium: Medium) -> Any:
-    """[q]. Only a symmetric density of states can be that of two sublattices."""
+    """For all q, or for each. Two sublattices need a symmetric density of states."""
     if not isinstance(band := medium.hoppings, Table):
-        return np.ones(math.prod(medium.mesh), bool)
+        return np.True_
     return xp.stack([np.True_, is_symmetric(band.dos, band.energies)])
 
 

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
+from operator import itemgetter
 from typing import Annotated, Any, NamedTuple, cast
 
 import jax
@@ -12,7 +13,7 @@ import numpy as np
 
 from irjax._arrays import freeze, is_traced, nan_unless, xp
 from irjax._checks import positive_number
-from irjax._derivatives import change_of, differentiable_if, with_derivative
+from irjax._derivatives import differentiable_if
 from irjax._pytree import pytree
 from irjax._warnings import warn
 from irjax.embedding.dmft import dmft, require_lattice
@@ -24,7 +25,7 @@ from irjax.embedding.response.stability import wave_vector_of
 from irjax.embedding.response.susceptibility import distance_of
 from irjax.embedding.results import DmftResult
 from irjax.iterative.convergence import Convergence
-from irjax.iterative.implicit import scalar_root
+from irjax.iterative.implicit import following_root
 from irjax.iterative.iteration import report
 from irjax.iterative.keywords import Callback
 from irjax.iterative.root import Probe, find_root_carrying
@@ -126,10 +127,8 @@ def _distance(state: DmftResult, channel: str) -> tuple[Any, Any]:
     state = replace(state, converged=freeze(cast(Any, True)))
     if channel == "pairing":
         equation = Equation.of(state, channel, None, _EPS)
-        medium, (distance, index) = (
-            equation.medium,
-            equation.distance(equation.matrices(0)[0]),
-        )
+        medium = equation.medium
+        distance, index = equation.distance(equation.matrices(0)[0])
     else:
         medium, distance, index = distance_of(state, channel)
     return distance, host.run(partial(wave_vector_of, medium.mesh), host.values_of(index))
@@ -140,14 +139,16 @@ def _with_derivatives(
 ) -> OrderingResult:
     """As the model changes, β follows so that the distance stays zero."""
 
-    def at(beta: jax.Array, model: Lattice, bases: Any, start: DmftResult) -> _Trial:
-        return attempt(model, bases.rescale(beta), start)
+    def at(beta: jax.Array, model: Lattice, bases: Any, start: DmftResult) -> Any:
+        return attempt(model, bases.rescale(beta), start)[:2]
 
-    inputs = model, bases, found.state
-    beta = scalar_root(lambda *x: at(*x).distance, found.state.beta, *inputs)
-    beta = differentiable_if(found.ordered, beta)
-    state = with_derivative(
-        lambda _, *x: change_of(at, *x).state, found.state, beta, *inputs
+    beta, (state, _) = following_root(
+        at,
+        itemgetter(1),
+        found.state.beta,
+        found.ordered,
+        (found.state, found.distance),
+        *(model, bases, found.state),
     )
     distance = differentiable_if(freeze(cast(Any, False)), found.distance + 0 * beta)
     temperature = nan_unless(found.ordered, 1 / beta)

@@ -116,4 +116,4 @@ class Unstable(ValueError):
 def holds_on(lambda_: float, medium: Medium, solved: Any, distance: Any) -> Any:
     """Where there is a χ, along its axis of q."""
     holds = xp.asarray(solved).all() & (distance > 0) & (needed_window(medium) <= lambda_)
-    return holds & (True if medium.has_momenta else exists(medium))
+    return holds & exists(medium)

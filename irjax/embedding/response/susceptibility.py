@@ -126,7 +126,7 @@ def distance_of(result: Any, channel: str) -> tuple[Medium, Any, Any]:
 
 def _is_positive(medium: Medium, chi: Any) -> Any:
     """In a gap, a bath may leave it a little below zero."""
-    total = chi.sum(axis=(-2, -1)).real * (True if medium.has_momenta else exists(medium))
+    total = chi.sum(axis=(-2, -1)).real * exists(medium)
     return ~(
         total.min(initial=0)
         < -_BELOW_ZERO * (xp.abs(total).max(initial=0) + medium.beta / 100)

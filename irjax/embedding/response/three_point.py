@@ -11,6 +11,7 @@ In the first term the sum over k is a matrix product that does not depend on ν.
 is the conjugate of the first term of B†.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -186,15 +187,19 @@ def _over_poles(
         gaps = i.energies[rows, None] - j.energies[columns]
         return _pole_sum(gaps, residues, nu, is_odd)
 
-    first = i.populated
-    total = within(slice(first), slice(None))
-    if first < len(i.energies):
-        total = total + within(slice(first, None), slice(j.populated))
-    return xp.moveaxis(total, 0, 1)
+    return xp.moveaxis(_where_populated(within, i, j), 0, 1)
+
+
+def _where_populated(f: Callable[[slice, slice], Any], i: Levels, j: Levels) -> Any:
+    """The sum of f(rows, columns) over the pairs of states of which either has weight."""
+    total = f(slice(i.populated), slice(None))
+    if i.populated < len(i.energies):
+        total = total + f(slice(i.populated, None), slice(j.populated))
+    return total
 
 
 def _pole_sum(gaps: Any, residues: list[Any], nu: Any, is_odd: bool = False) -> Any:
-    """Σ_p residues[p] / (iν + gaps)^(p + 1), as [ν, ...]. `is_odd` says that ν is."""
+    """Σ_p residues[p] / (iν + gaps)^(p + 1), as [ν, ...]. `is_odd` says ν[::-1] is -ν."""
     shape, gaps = residues[0].shape[:-2], gaps.ravel()
     rows = [x.reshape(np.prod(shape), len(gaps)) for x in residues]
     half = nu[len(nu) // 2 :] if is_odd else nu
@@ -233,11 +238,7 @@ def _green(orbitals: int, interacting: int, states: Eigenstates, nu: Any) -> Any
             gaps = i.energies[rows, None] - j.energies[columns]
             return _pole_sum(gaps, [factor * weights * a[:, None] * a.conj()], nu)
 
-        first = i.populated
-        total = within(slice(first), slice(None))
-        if first < len(i.energies):
-            total = total + within(slice(first, None), slice(j.populated))
-        return total
+        return _where_populated(within, i, j)
 
     tasks = [
         (np.int32(index), np.int32(x.rows), np.int32(x.columns), np.sum(x.members[0] ** 2))
