@@ -91,7 +91,7 @@ def static_susceptibility(
     is_uniform = len(phases) == 1
     if is_uniform and channel == "charge":
         in_field = _with_other_mu(solve, model, result)
-    elif is_uniform and isinstance(result, DmftResult):
+    elif is_uniform and isinstance(result, DmftResult) and result._order is None:
         in_field = _with_field_keyword(solve, model)
     elif is_uniform and isinstance(model, Model) and model.spin == "collinear":
         in_field = _with_two_blocks(solve, model)
@@ -99,10 +99,10 @@ def static_susceptibility(
         in_field = _on_several_cells(solve, result, channel, periods, phases)
     else:
         raise ValueError(
-            "With this solver and model, only the uniform charge can be probed. For DMFT at "
-            "any q, use embedding.susceptibility. For the spin in a theory of your own, "
-            "give "
-            'it an irjax.Model with spin="collinear".'
+            "With this solver and model, only the uniform charge can be probed. The spin "
+            "needs a state without order or field, and in a theory of your own an "
+            'irjax.Model with spin="collinear". For DMFT at any q, use '
+            "embedding.susceptibility."
         )
 
     def probed(field: Any) -> tuple[Any, Any]:

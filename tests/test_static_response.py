@@ -110,3 +110,9 @@ def test_what_is_refused():
     }.items():
         with pytest.raises(ValueError, match=message):
             irjax.static_susceptibility(solver, MODEL, BASES, channel, q=q)
+
+
+@pytest.mark.filterwarnings("ignore:The bath is too small")
+def test_a_field_of_ones_own_is_not_replaced():
+    with pytest.raises(ValueError, match="without order or field"):
+        irjax.static_susceptibility(embedding.dmft, MODEL, BASES, "spin", bath=2, field=0.3)
